@@ -1,0 +1,99 @@
+"""LLVM text for ``exp`` and ``log`` without branches, so that loops over them vectorise."""
+
+from __future__ import annotations
+
+import math
+import struct
+
+_LN2_HIGH = 0.693147180369123816490  # few bits, so that its integer multiples are exact
+_LN2_LOW = 1.90821492927058770002e-10
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+
+
+def bits(value: float) -> int:
+    return int(struct.unpack("<Q", struct.pack("<d", value))[0])
+
+
+def number(value: float) -> str:
+    return f"0x{bits(value):016X}"
+
+
+def _polynomial(coefficients: list[float], variable: str) -> str:
+    """Estrin's scheme, whose chain of dependent operations is short. Defines ``%poly``."""
+    terms, lines, power = [number(c) for c in coefficients], [], variable
+    while len(terms) > 1:
+        paired = []
+        for low, high in zip(terms[::2], terms[1::2], strict=False):
+            name = "%poly" if len(terms) == 2 else f"%p{len(lines)}"
+            lines.append(f"{name}.m = fmul contract double {high}, {power}")
+            lines.append(f"{name} = fadd contract double {name}.m, {low}")
+            paired.append(name)
+        terms = paired + terms[2 * len(paired) :]
+        lines.append(f"{power}.2 = fmul double {power}, {power}")
+        power += ".2"
+    return "\n".join(lines)
+
+
+# exp(x) = 2^k exp(r), |r| <= ln(2)/2. 2^k comes in two factors to reach subnormals and infinity.
+_EXP = f"""
+define internal double @vector.exp(double %x) alwaysinline {{
+%big = fcmp olt double 710.0, %x
+%x1 = select i1 %big, double 710.0, double %x
+%small = fcmp ogt double -746.0, %x1
+%x2 = select i1 %small, double -746.0, double %x1
+%scaled = fmul contract double %x2, {number(1 / math.log(2))}
+%shifted = fadd contract double %scaled, {number(_ROUNDER + 2046)}
+%k = fsub double %shifted, {number(_ROUNDER + 2046)}
+%high = fmul contract double %k, {number(_LN2_HIGH)}
+%r1 = fsub contract double %x2, %high
+%low = fmul contract double %k, {number(_LN2_LOW)}
+%r = fsub contract double %r1, %low
+{_polynomial([1 / math.factorial(n) for n in range(13)], "%r")}
+%both = bitcast double %shifted to i64
+%half = lshr i64 %both, 1
+%rest = sub i64 %both, %half
+%e1 = shl i64 %half, 52
+%e2 = shl i64 %rest, 52
+%f1 = bitcast i64 %e1 to double
+%f2 = bitcast i64 %e2 to double
+%y1 = fmul double %poly, %f1
+%y = fmul double %y1, %f2
+ret double %y
+}}
+"""
+
+# log(x) = k ln(2) + 2 artanh(s), s = (m - 1)/(m + 1), with m = x/2^k within sqrt(2) of one.
+_LOG = f"""
+define internal double @vector.log(double %x) alwaysinline {{
+%tiny = fcmp olt double %x, {number(2.0**-1022)}
+%raised = fmul double %x, {number(2.0**54)}
+%normal = select i1 %tiny, double %raised, double %x
+%bias = select i1 %tiny, double {number(2.0**52 + 1077)}, double {number(2.0**52 + 1023)}
+%raw = bitcast double %normal to i64
+%moved = add i64 %raw, {bits(1.0) - bits(math.sqrt(0.5))}
+%exponent = lshr i64 %moved, 52
+%tagged = or i64 %exponent, {bits(2.0**52)}
+%biased = bitcast i64 %tagged to double
+%k = fsub double %biased, %bias
+%fraction = and i64 %moved, {2**52 - 1}
+%mantissa = add i64 %fraction, {bits(math.sqrt(0.5))}
+%m = bitcast i64 %mantissa to double
+%above = fsub double %m, 1.0
+%below = fadd double %m, 1.0
+%s = fdiv double %above, %below
+%z = fmul double %s, %s
+{_polynomial([2 / (2 * n + 1) for n in range(10)], "%z")}
+%series = fmul contract double %s, %poly
+%whole = fmul contract double %k, {number(math.log(2))}
+%y = fadd contract double %whole, %series
+%finite = fcmp olt double %x, {number(math.inf)}
+%y1 = select i1 %finite, double %y, double %x
+%zero = fcmp oeq double %x, 0.0
+%edge = select i1 %zero, double {number(-math.inf)}, double {number(math.nan)}
+%outside = fcmp ole double %x, 0.0
+%y2 = select i1 %outside, double %edge, double %y1
+ret double %y2
+}}
+"""
+
+DEFINITIONS = {"exp": _EXP, "log": _LOG}

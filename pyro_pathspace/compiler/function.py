@@ -1,0 +1,122 @@
+"""Functions with one C signature, ``value = f(x, out, work)``, whether compiled or in Python."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .array import Array, row_major
+from .emit import emit
+from .ir import Buffer
+from .machine import MachineCode
+from .schedule import allocate, fuse, prune
+
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+
+
+class Function:
+    """Maps a flat float64 vector to a number and another vector, such as a gradient.
+
+    Native code calls it through ``address``, passing ``work_address`` last.
+    """
+
+    address: int
+    work_address: int = 0
+    parameters: dict[str, np.ndarray]
+
+    def __init__(self, input_size: int, output_size: int) -> None:
+        self.input_size, self.output_size = input_size, output_size
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        raise NotImplementedError
+
+    def raise_pending(self) -> None:
+        """Raises what went wrong while native code was the caller."""
+
+
+class NativeFunction(Function):
+    """Not for use by two threads at once: its temporaries live in one work array."""
+
+    def __init__(
+        self,
+        input_size: int,
+        value: Array,
+        outputs: Sequence[Array],
+        parameters: Mapping[str, Array],
+    ) -> None:
+        super().__init__(input_size, sum(array.size for array in outputs))
+        program = value.program
+        result, out = Buffer(1), Buffer(self.output_size, "output")
+        program.store(Array(program, result, (), ()), value)
+        start = 0
+        for array in outputs:
+            program.store(Array(program, out, array.shape, row_major(array.shape), start), array)
+            start += array.size
+        blocks = fuse(prune(program.statements, {result, out}))
+        offsets, size = allocate(blocks)
+
+        unaligned = np.zeros(size + 8)
+        self._work = unaligned[-unaligned.ctypes.data % 64 // 8 :]
+        placed: dict[Buffer | float, Buffer] = {}
+        for buffer, offset in offsets.items():
+            if buffer.data is not None:
+                placed[buffer] = replace(buffer, data=self._work[offset : offset + buffer.size])
+                self._work[offset : offset + buffer.size] = buffer.data
+        self.parameters = {
+            name: replace(array, source=placed.get(array.source, array.source)).view_of_data()
+            for name, array in parameters.items()
+        }
+        self._code = MachineCode(emit(blocks, offsets, result))
+        self.address, self.work_address = self._code.address, self._work.ctypes.data
+        self._entry = _SIGNATURE(self.address)
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        x = np.ascontiguousarray(x, dtype=np.float64)
+        if x.size != self.input_size:
+            raise ValueError(f"expected {self.input_size} values, got {x.size}")
+        out = np.empty(self.output_size)
+        return self._entry(x.ctypes.data, out.ctypes.data, self.work_address), out
+
+
+class PythonFunction(Function):
+    """A Python function that native code can call."""
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], tuple[float, np.ndarray]],
+        input_size: int,
+        output_size: int,
+    ) -> None:
+        super().__init__(input_size, output_size)
+        self.parameters = {}
+        self._function = function
+        self._pending: BaseException | None = None
+        self._callback = _SIGNATURE(self._called_from_native)
+        self.address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._function(x)
+
+    def _called_from_native(self, x: int, out: int, _work: int) -> float:
+        # An exception cannot cross native frames: NaN ends the trajectory, and it is raised later.
+        try:
+            if self._pending is None:
+                value, vector = self._function(_vector_at(x, self.input_size).copy())
+                _vector_at(out, self.output_size)[:] = vector
+                return value
+        except BaseException as error:
+            self._pending = error
+        return math.nan
+
+    def raise_pending(self) -> None:
+        error, self._pending = self._pending, None
+        if error is not None:
+            raise error
+
+
+def _vector_at(address: int, size: int) -> np.ndarray:
+    return np.frombuffer((ctypes.c_double * size).from_address(address), dtype=np.float64)

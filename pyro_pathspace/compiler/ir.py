@@ -1,0 +1,106 @@
+"""The compiler's intermediate form: scalar statements inside rectangular loops."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+
+class Unsupported(Exception):
+    """The function does something that cannot be compiled."""
+
+
+@dataclass(eq=False)
+class Buffer:
+    """A run of float64 values. Booleans and integers are held as floats too."""
+
+    size: int
+    role: Literal["input", "output", "constant", "parameter", "temporary"] = "temporary"
+    data: np.ndarray | None = None
+
+
+class Access(NamedTuple):
+    """``buffer[offset + strides · loop indices + step · scan index + via]``."""
+
+    buffer: Buffer
+    offset: int
+    strides: tuple[int, ...]
+    step: int = 0
+    via: Access | None = None
+
+    def span(self, extents: tuple[int, ...]) -> tuple[int, int]:
+        """Bounds on the first and last position touched."""
+        if self.via is not None or self.step:
+            return 0, self.buffer.size - 1
+        reach = [stride * (n - 1) for stride, n in zip(self.strides, extents, strict=True)]
+        return (
+            self.offset + sum(r for r in reach if r < 0),
+            self.offset + sum(r for r in reach if r > 0),
+        )
+
+
+def whole(buffer: Buffer) -> Access:
+    """An access that may touch any part of the buffer."""
+    return Access(buffer, 0, (), step=1)
+
+
+@dataclass(eq=False)
+class Assign:
+    """``target = op(*operands)`` over ``extents``, or folded into it by ``reduce``."""
+
+    extents: tuple[int, ...]
+    target: Access
+    op: str
+    operands: tuple[Access | float, ...]
+    reduce: Literal["add", "max"] | None = None
+
+    def reads(self) -> Iterator[Access]:
+        for access in (self.target, *self.operands):
+            if isinstance(access, Access) and access.via is not None:
+                yield access.via
+        yield from (operand for operand in self.operands if isinstance(operand, Access))
+
+    def writes(self) -> Iterator[Access]:
+        yield self.target
+
+    @property
+    def indirect(self) -> bool:
+        return any(access.via is not None for access in (self.target, *self.reads()))
+
+
+@dataclass(eq=False)
+class Scan:
+    """Runs ``body`` ``length`` times, in order."""
+
+    length: int
+    body: list[Statement]
+    extents: tuple[int, ...] = ()
+
+    def reads(self) -> Iterator[Access]:
+        return (whole(access.buffer) for line in self.body for access in line.reads())
+
+    def writes(self) -> Iterator[Access]:
+        return (whole(access.buffer) for line in self.body for access in line.writes())
+
+
+@dataclass(eq=False)
+class Call:
+    """``value = f(argument, result, work)``; ``callee`` holds the addresses of f and work."""
+
+    callee: Buffer
+    argument: Buffer
+    result: Buffer
+    value: Buffer
+    extents: tuple[int, ...] = ()
+
+    def reads(self) -> Iterator[Access]:
+        return map(whole, (self.callee, self.argument))
+
+    def writes(self) -> Iterator[Access]:
+        return map(whole, (self.result, self.value))
+
+
+Statement = Assign | Scan | Call

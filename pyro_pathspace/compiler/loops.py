@@ -1,0 +1,93 @@
+"""Loops that stay loops when compiled, and run in Python otherwise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import rules_algebra
+from .array import Array
+from .function import Function
+from .ir import Buffer, Call
+from .rules_layout import concatenate
+from .tracer import Tracer, active_tracer
+
+
+def _recording_tracer() -> Tracer | None:
+    tracer = active_tracer.get()
+    return None if tracer is None or tracer.escape else tracer
+
+
+def scan(
+    step: Callable[..., torch.Tensor], start: torch.Tensor, inputs: Sequence[torch.Tensor]
+) -> torch.Tensor:
+    """``start`` and every later ``state = step(state, *inputs[t])``, along a new first axis.
+
+    Compiled, it carries no gradient.
+    """
+    length, tracer = len(inputs[0]), _recording_tracer()
+    if tracer is None or length == 0:
+        states = [start]
+        for row in zip(*inputs, strict=True):
+            states.append(step(states[-1], *row))
+        return torch.stack(states)
+    program = tracer.program
+    result = program.empty((length + 1, *start.shape))
+    carry = program.copy(tracer.array(start))
+    program.store(result.select(0, 0), carry)
+    streams = [tracer.array(values) for values in inputs]
+    with program.scan(length):
+        rows = [tracer.stand_in(x[0], s.stepping()) for x, s in zip(inputs, streams, strict=True)]
+        state = program.copy(tracer.array(step(tracer.stand_in(start, carry), *rows)))
+        program.store(result.slice(0, 1, None).stepping(), state)
+        program.store(carry, state)
+    return tracer.stand_in(start, result)
+
+
+def recur(factor: torch.Tensor, term: torch.Tensor, reverse: bool = False) -> torch.Tensor:
+    """``y[t] = factor[t] y[t - 1] + term[t]`` from zero (``y[t + 1]`` if reversed); no gradient.
+
+    ``factor`` has the shape of ``term``, or one more axis to act as a matrix.
+    """
+    tracer = _recording_tracer()
+    if tracer is not None:
+        result = rules_algebra.recurrence(tracer.array(factor), tracer.array(term), reverse)
+        return tracer.stand_in(term, result)
+    states = [torch.zeros_like(term[0])]
+    rows = list(zip(factor.detach(), term.detach(), strict=True))
+    for gain, offset in reversed(rows) if reverse else rows:
+        states.append(apply_factor(gain, states[-1]) + offset)
+    return torch.stack(states[:0:-1] if reverse else states[1:])
+
+
+def apply_factor(factor: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+    if factor.dim() > values.dim():
+        return (factor * values.unsqueeze(-2)).sum(-1)
+    return factor * values
+
+
+def recur_adjoint(factor: torch.Tensor, gradient: torch.Tensor) -> torch.Tensor:
+    """Carries a gradient with respect to ``recur(factor, term)`` back to ``term``."""
+    onward = factor[1:].mT if factor.dim() > gradient.dim() else factor[1:]
+    return recur(torch.cat([onward, factor[-1:]]), gradient, reverse=True)
+
+
+def call(
+    tracer: Tracer, function: Function, pieces: Sequence[torch.Tensor]
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Calls ``function`` on the joined pieces from traced code. The caller keeps it alive."""
+    program = tracer.program
+    flat: list[Any] = [tracer.array(piece).reshape((piece.numel(),)) for piece in pieces]
+    addresses = np.array([function.address, function.work_address], np.uint64).view(np.float64)
+    callee, argument = Buffer(2, "parameter", addresses), concatenate(flat).source
+    assert isinstance(argument, Buffer)
+    result, value = Buffer(function.output_size), Buffer(1)
+    program.statements.append(Call(callee, argument, result, value))
+    zero = torch.zeros((), dtype=torch.float64)
+    return (
+        tracer.stand_in(zero, Array(program, value, (), ())),
+        tracer.stand_in(zero, Array(program, result, (result.size,), (1,))),
+    )

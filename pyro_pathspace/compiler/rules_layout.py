@@ -1,0 +1,248 @@
+"""ATen operations that view, join, pad or index arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from .array import Array, Shape
+
+Indices = Sequence[Array | None]
+
+
+def concatenate(arrays: Sequence[Array], dim: int = 0) -> Array:
+    arrays = [array for array in arrays if array.size] or arrays[:1]
+    shape = list(arrays[0].shape)
+    shape[dim] = sum(array.shape[dim] for array in arrays)
+    result, start = arrays[0].program.empty(shape), 0
+    for array in arrays:
+        array.program.store(result.slice(dim, start, start + array.shape[dim]), array)
+        start += array.shape[dim]
+    return result
+
+
+def stack(arrays: Sequence[Array], dim: int = 0) -> Array:
+    return concatenate([array.unsqueeze(dim) for array in arrays], dim)
+
+
+def _slice(
+    x: Array, dim: int = 0, start: int | None = None, end: int | None = None, step: int = 1
+) -> Array:
+    return x.slice(dim, start, end, step)
+
+
+def _slice_scatter(
+    base: Array,
+    part: Array,
+    dim: int = 0,
+    start: int | None = None,
+    end: int | None = None,
+    step: int = 1,
+) -> Array:
+    if step == 1:
+        first = range(base.shape[dim])[start:end].start
+        rest = base.slice(dim, first + part.shape[dim], None)
+        return concatenate([base.slice(dim, 0, first), part, rest], dim)
+    return _overwrite(base, part, lambda x: x.slice(dim, start, end, step))
+
+
+def _select_scatter(base: Array, part: Array, dim: int, index: int) -> Array:
+    return _slice_scatter(base, part.unsqueeze(dim), dim, index % base.shape[dim])
+
+
+def _overwrite(base: Array, part: Array, view: Callable[[Array], Array]) -> Array:
+    result = base.program.copy(base)
+    base.program.store(view(result), part)
+    return result
+
+
+def _diagonal_scatter(
+    base: Array, part: Array, offset: int = 0, dim1: int = 0, dim2: int = 1
+) -> Array:
+    return _overwrite(base, part, lambda x: x.diagonal(offset, dim1, dim2))
+
+
+def _diag_embed(x: Array, offset: int = 0, dim1: int = -2, dim2: int = -1, *, shape: Shape) -> Array:
+    return _diagonal_scatter(x.program.literal(0.0, shape), x, offset, dim1, dim2)
+
+
+def _into_zeros(scatter: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda grad, sizes, *where: scatter(grad.program.literal(0.0, sizes), grad, *where)
+
+
+def _pad(x: Array, pad: Sequence[int], value: float = 0.0) -> Array:
+    for axis, (left, right) in enumerate(zip(pad[::2], pad[1::2], strict=True)):
+        x = x.move(-1 - axis, 0)
+        x = x.slice(0, max(-left, 0), x.shape[0] - max(-right, 0))
+        before, after = (x.program.literal(value, (max(n, 0), *x.shape[1:])) for n in (left, right))
+        x = concatenate([before, x, after]).move(0, -1 - axis)
+    return x
+
+
+def _split(x: Array, sizes: int | Sequence[int], dim: int = 0) -> list[Array]:
+    if isinstance(sizes, int):
+        sizes = [sizes] * -(-x.shape[dim] // sizes)
+    ends = accumulate(sizes)
+    return [x.slice(dim, end - size, end) for size, end in zip(sizes, ends, strict=True)]
+
+
+def _flip(x: Array, dims: Sequence[int]) -> Array:
+    for dim in dims:
+        x = x.flip(dim)
+    return x
+
+
+def _repeat(x: Array, repeats: Sequence[int], *, shape: Shape) -> Array:
+    x = x.expand((1,) * (len(repeats) - x.ndim) + x.shape)
+    spaced = x.reshape([n for length in x.shape for n in (1, length)])
+    tiled = spaced.expand([n for pair in zip(repeats, x.shape, strict=True) for n in pair])
+    return tiled.reshape(shape)
+
+
+def _triangle(keep: Callable[..., np.ndarray], x: Array, diagonal: int = 0) -> Array:
+    return x.program.constant(keep(np.ones(x.shape[-2:]), diagonal)).where(x, 0.0)
+
+
+def _locate(x: Array, indices: Indices) -> tuple[Array, Array | None, Array | float]:
+    """``x[indices]`` as a view, offsets to add to it, and whether the indices are in range."""
+    program = x.program
+    given = {axis: index for axis, index in enumerate(indices) if index is not None}
+    picked = np.broadcast_shapes(*(index.shape for index in given.values()))
+    fixed = np.zeros(picked)
+    moving: Array | None = None
+    in_range: Array | float = 1.0
+    for axis, index in given.items():
+        length, values = x.shape[axis], index.known()
+        if values is not None:
+            fixed = fixed + values % length * x.strides[axis]
+            continue
+        valid = (index >= -length) * (index < length)
+        jump = valid.where((index < 0.0).where(index + length, index), 0.0) * x.strides[axis]
+        moving, in_range = jump if moving is None else moving + jump, valid * in_range
+
+    rest = [axis for axis in range(x.ndim) if axis not in given]
+    adjacent = max(given) - min(given) + 1 == len(given)
+    cut = min(given) if adjacent else 0
+    spacing = _even_spacing(fixed) if moving is None else None
+
+    def spliced(of_x: Shape, middle: Shape) -> Shape:
+        return (*(of_x[a] for a in rest[:cut]), *middle, *(of_x[a] for a in rest[cut:]))
+
+    shape = spliced(x.shape, picked)
+    if spacing is not None:
+        offset = x.offset + int(fixed.flat[0])
+        return replace(x, shape=shape, strides=spliced(x.strides, spacing), offset=offset), None, 1.0
+
+    def aligned(array: Array) -> Array:
+        return array.expand(picked).reshape(spliced((1,) * x.ndim, picked))
+
+    offsets = program.constant(fixed) + (0.0 if moving is None else moving)
+    view = replace(x, shape=shape, strides=spliced(x.strides, (0,) * len(picked)))
+    return view, aligned(offsets), aligned(program.lift(in_range))
+
+
+def _even_spacing(offsets: np.ndarray) -> Shape | None:
+    if offsets.size == 0:
+        return None
+    strides = []
+    for axis in range(offsets.ndim):
+        gaps = np.diff(offsets, axis=axis)
+        if gaps.size and (gaps != gaps.flat[0]).any():
+            return None
+        strides.append(int(gaps.flat[0]) if gaps.size else 0)
+    return tuple(strides)
+
+
+def _index(x: Array, indices: Indices) -> Array:
+    view, offsets, in_range = _locate(x, indices)
+    if offsets is None:
+        return view
+    result = x.program.empty(view.shape)
+    x.program.store(result, view, read_via=offsets)
+    return x.program.lift(in_range).where(result, math.nan)
+
+
+def _index_put(base: Array, indices: Indices, values: Array, accumulate: bool = False) -> Array:
+    result = base.program.copy(base)
+    view, offsets, _ = _locate(result, indices)
+    if offsets is None and sum(n > 1 for n in view.shape) > 1 and _overlaps_itself(view):
+        offsets = base.program.parameter(np.zeros(()))  # makes the loop run in order
+    base.program.store(view, values, reduce="add" if accumulate else None, write_via=offsets)
+    return result
+
+
+def _overlaps_itself(view: Array) -> bool:
+    reach = 0
+    for stride, length in sorted(zip(map(abs, view.strides), view.shape, strict=True)):
+        if length > 1 and stride <= reach:
+            return True
+        reach += stride * (length - 1)
+    return False
+
+
+def _along(x: Array, dim: int, index: Array) -> Indices:
+    return [None] * (dim % x.ndim) + [index.reshape((index.size,))]
+
+
+def _elementwise(dim: int, index: Array) -> Indices:
+    grids = np.indices(index.shape, sparse=True)
+    return [
+        index if axis == dim % index.ndim else index.program.constant(grid)
+        for axis, grid in enumerate(grids)
+    ]
+
+
+def _scatter_add(base: Array, dim: int, index: Array, values: Array) -> Array:
+    return _index_put(base, _elementwise(dim, index), replace(values, shape=index.shape), True)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("alias", "detach", "clone", "lift_fresh"), lambda x, **_: x),
+    **dict.fromkeys(
+        ("view", "_unsafe_view", "squeeze", "unsqueeze"), lambda x, *_, shape: x.reshape(shape)
+    ),
+    "expand": lambda x, *_, shape, implicit=False: x.expand(shape),
+    "permute": Array.permute,
+    "transpose": Array.swap,
+    "t": lambda x: x.swap(0, -1),
+    "slice": _slice,
+    "select": Array.select,
+    "diagonal": Array.diagonal,
+    "unbind": lambda x, dim=0: x.unbind(dim),
+    "split": _split,
+    "split_with_sizes": _split,
+    "flip": _flip,
+    "repeat": _repeat,
+    "cat": concatenate,
+    "stack": stack,
+    "constant_pad_nd": _pad,
+    "copy": lambda x, source, non_blocking=False: source.expand(x.shape),
+    "fill": lambda x, value: x.program.lift(value).expand(x.shape),
+    "zero": lambda x: x.program.literal(0.0, x.shape),
+    "slice_scatter": _slice_scatter,
+    "select_scatter": _select_scatter,
+    "diagonal_scatter": _diagonal_scatter,
+    "slice_backward": _into_zeros(_slice_scatter),
+    "select_backward": _into_zeros(_select_scatter),
+    "diagonal_backward": _into_zeros(_diagonal_scatter),
+    "diag_embed": _diag_embed,
+    "tril": lambda x, diagonal=0: _triangle(np.tril, x, diagonal),
+    "triu": lambda x, diagonal=0: _triangle(np.triu, x, diagonal),
+    "index": _index,
+    "index_put": _index_put,
+    "_index_put_impl": lambda x, at, values, add=False, unsafe=False: _index_put(x, at, values, add),
+    "index_select": lambda x, dim, index: _index(x, _along(x, dim, index)),
+    "index_add": lambda x, dim, index, values, alpha=1.0: _index_put(
+        x, _along(x, dim, index), values * alpha, True
+    ),
+    "gather": lambda x, dim, index, sparse_grad=False: _index(x, _elementwise(dim, index)),
+    "scatter_add": _scatter_add,
+}
+
+# These rules are told the shape of their result.
+NEED_SHAPE = ("view", "_unsafe_view", "squeeze", "unsqueeze", "expand", "repeat", "diag_embed")

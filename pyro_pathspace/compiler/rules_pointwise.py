@@ -1,0 +1,207 @@
+"""How each elementwise ATen operation is written in scalar primitives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+
+from .array import Array
+from .emit import FUNCTIONS
+
+Number = Array | float
+
+
+def _primitive(op: str, first: Array, *others: Number) -> Array:
+    return first.apply(op, *others)
+
+
+def is_nan(x: Array) -> Array:
+    return x.apply("ne", x)
+
+
+def _is_zero(x: Array) -> Array:
+    return x.apply("eq", 0.0)
+
+
+def _truth(x: Array) -> Array:
+    return x.apply("ne", 0.0)
+
+
+def maximum(x: Array, y: Number) -> Array:
+    return is_nan(x).where(x, (x > y).where(x, y))
+
+
+def _minimum(x: Array, y: Number) -> Array:
+    return is_nan(x).where(x, (x < y).where(x, y))
+
+
+def _clamp(x: Array, min: Number | None = None, max: Number | None = None) -> Array:
+    x = x if min is None else maximum(x, min)
+    return x if max is None else _minimum(x, max)
+
+
+def _divide(x: Array, y: Number, rounding_mode: str | None = None) -> Array:
+    if rounding_mode is None:
+        return x / y
+    # Not x / y: a reciprocal's rounding error could move the quotient past a whole number.
+    return x.apply("exact_div", y).apply(rounding_mode)
+
+
+def _power(base: Array, exponent: Number) -> Array:
+    lifted = base.program.lift(exponent)
+    n = lifted.source
+    if not isinstance(n, float) or not (abs(n) == 0.5 or (n.is_integer() and abs(n) <= 8)):
+        return base.apply("pow", lifted)
+    result = base.apply("sqrt") if abs(n) == 0.5 else base.program.literal(1.0, base.shape)
+    for _ in range(int(abs(n))):
+        result = result * base
+    return result if n >= 0 else 1.0 / result
+
+
+def _log1p(x: Array) -> Array:
+    rounded = 1.0 + x
+    ordinary = (rounded > 0.0) * (rounded < 1e300)
+    return rounded.apply("log") + ordinary.where((x - (rounded - 1.0)) / rounded, 0.0)
+
+
+def _expm1(x: Array) -> Array:
+    series: Number = 1.0
+    for n in range(9, 1, -1):
+        series = 1.0 + x * (1.0 / n) * series
+    return (abs(x) < 0.06).where(x * series, x.apply("exp") - 1.0)
+
+
+def _tanh(x: Array) -> Array:
+    shortfall = _expm1(-2.0 * abs(x))
+    magnitude = -shortfall / (shortfall + 2.0)
+    return (x < 0.0).where(-magnitude, magnitude)
+
+
+def _sigmoid(x: Array) -> Array:
+    return 1.0 / (1.0 + (-x).apply("exp"))
+
+
+def _log_sigmoid(x: Array) -> Array:
+    return _minimum(x, 0.0) - _log1p((-abs(x)).apply("exp"))
+
+
+def _softplus(x: Array, beta: float = 1.0, threshold: float = 20.0) -> Array:
+    return (x * beta > threshold).where(x, _log1p((x * beta).apply("exp")) / beta)
+
+
+def _softplus_backward(grad: Array, x: Array, beta: float, threshold: float) -> Array:
+    return (x * beta > threshold).where(grad, grad * _sigmoid(x * beta))
+
+
+def _log_add_exp(x: Array, y: Array) -> Array:
+    same_infinity = x.apply("eq", y) * abs(x).apply("eq", math.inf)
+    return same_infinity.where(x, maximum(x, y) + _log1p((-abs(x - y)).apply("exp")))
+
+
+def _times_log(x: Array, y: Array, log_y: Array) -> Array:
+    return is_nan(y).where(y, _is_zero(x).where(0.0, x * log_y))
+
+
+def _digamma(x: Array) -> Array:
+    """Reflection below zero, ten steps of the recurrence, then the asymptotic series."""
+    negative = x < 0.0
+    y = negative.where(1.0 - x, x)
+    shifted = y + 10.0
+    inverse_square = 1.0 / (shifted * shifted)
+    series: Number = 0.0
+    for coefficient in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = inverse_square * (series + coefficient)
+    result = shifted.apply("log") - 0.5 / shifted - series
+    for step in range(10):
+        result = result - 1.0 / (y + step)
+    fraction = x - x.apply("floor")
+    reflection = math.pi / (math.pi * fraction).apply("tan")
+    return negative.where(_is_zero(fraction).where(math.nan, result - reflection), result)
+
+
+def _logistic_loss(
+    x: Array, y: Array, weight: None = None, pos_weight: None = None, reduction: int = 1
+) -> Array:
+    if weight is not None or pos_weight is not None or reduction != 0:
+        return NotImplemented  # type: ignore[no-any-return]
+    return (1.0 - y) * x - _log_sigmoid(x)
+
+
+def _nan_to_num(
+    x: Array, nan: float | None = None, posinf: float | None = None, neginf: float | None = None
+) -> Array:
+    largest = torch.finfo(torch.float64).max
+    x = x.apply("eq", math.inf).where(largest if posinf is None else posinf, x)
+    x = x.apply("eq", -math.inf).where(-largest if neginf is None else neginf, x)
+    return is_nan(x).where(nan or 0.0, x)
+
+
+def convert(x: Array, dtype: torch.dtype | None = None, **_: Any) -> Array:
+    if dtype is None or dtype.is_floating_point:
+        return x
+    return _truth(x) if dtype == torch.bool else x.apply("trunc")
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    **{op: partial(_primitive, op) for op in (*FUNCTIONS, "mul", "neg", "lt", "le", "eq", "ne")},
+    "add": lambda x, y, alpha=1.0: x + alpha * y,
+    "sub": lambda x, y, alpha=1.0: x - alpha * y,
+    "rsub": lambda x, y, alpha=1.0: y - alpha * x,
+    "div": _divide,
+    "pow": _power,
+    "abs": abs,
+    "round": lambda x: x.apply("roundeven"),
+    "reciprocal": lambda x: 1.0 / x,
+    "rsqrt": lambda x: 1.0 / x.apply("sqrt"),
+    "sign": lambda x: (x > 0.0) - (x < 0.0),
+    "sgn": lambda x: (x > 0.0) - (x < 0.0),
+    "gt": lambda x, y: x > y,
+    "ge": lambda x, y: x >= y,
+    "isnan": is_nan,
+    "isinf": lambda x: abs(x).apply("eq", math.inf),
+    "logical_not": _is_zero,
+    "logical_and": lambda x, y: _truth(x).where(_truth(y), 0.0),
+    "logical_or": lambda x, y: _truth(x).where(1.0, _truth(y)),
+    "logical_xor": lambda x, y: _truth(x).apply("ne", _truth(y)),
+    "where": lambda condition, x, y: condition.where(x, y),
+    "masked_fill": lambda x, mask, value: mask.where(value, x),
+    "maximum": maximum,
+    "minimum": _minimum,
+    "clamp": _clamp,
+    "clamp_min": maximum,
+    "clamp_max": _minimum,
+    "nan_to_num": _nan_to_num,
+    "log1p": _log1p,
+    "expm1": _expm1,
+    "log2": lambda x: x.apply("log") / math.log(2),
+    "log10": lambda x: x.apply("log") / math.log(10),
+    "logaddexp": _log_add_exp,
+    "xlogy": lambda x, y: _times_log(x, y, y.apply("log")),
+    "special_xlog1py": lambda x, y: _times_log(x, y, _log1p(y)),
+    "digamma": _digamma,
+    "tanh": _tanh,
+    "tanh_backward": lambda grad, y: grad * (1.0 - y * y),
+    "sigmoid": _sigmoid,
+    "sigmoid_backward": lambda grad, y: grad * (1.0 - y) * y,
+    "softplus": _softplus,
+    "softplus_backward": _softplus_backward,
+    "log_sigmoid_forward": lambda x: (_log_sigmoid(x), x),
+    "log_sigmoid_backward": lambda grad, x, _: grad * _sigmoid(-x),
+    "relu": lambda x: maximum(x, 0.0),
+    "threshold_backward": lambda grad, x, threshold: (x <= threshold).where(0.0, grad),
+    "binary_cross_entropy_with_logits": _logistic_loss,
+    "_to_copy": convert,
+}
+
+# The same operations under the names they have on booleans.
+ON_BOOLEANS = {
+    "bitwise_not": "logical_not",
+    "bitwise_and": "logical_and",
+    "bitwise_or": "logical_or",
+    "bitwise_xor": "logical_xor",
+    "add": "logical_or",
+}
