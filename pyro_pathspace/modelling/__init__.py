@@ -1,0 +1,1 @@
+"""What users write models with. Knows nothing of MCMC."""

@@ -1,0 +1,199 @@
+"""The mesh through the observation times."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from .times import Clock, as_tensor, read_times, tie_tolerance
+
+MAX_NODES = 10_000_000
+
+
+class TimeGrid:
+    """A mesh through the observation times.
+
+    The *knots* are the origin and the distinct observation times. Each gap between knots is cut
+    into equal steps.
+
+    :param observation_times: Numbers, dates or durations, in any order, with or without ties.
+        Times that differ only by rounding count as one. Dates with a zone are taken in UTC.
+    :param substeps: Steps in each gap.
+    :param max_step: Longer gaps get more steps, so that none is longer than this.
+    :param start: An origin at or before the first observation.
+    :param unit: What dates and durations are counted in: ``"day"`` (the default), ``"year"``,
+        ``"hour"`` and so on, or a timedelta. Dates are counted from the origin.
+
+    :ivar times: The mesh, always in float64.
+    :ivar index: Where each observation lies in the mesh, in the caller's order.
+    """
+
+    def __init__(
+        self,
+        observation_times: Any,
+        *,
+        substeps: int = 1,
+        max_step: Any = None,
+        start: Any = None,
+        unit: Any = None,
+    ) -> None:
+        if not isinstance(substeps, numbers.Integral) or substeps < 1:
+            raise ValueError(f"substeps must be a whole number of at least 1, not {substeps!r}.")
+        if isinstance(observation_times, range):
+            _check_size(len(observation_times))
+        given = np.atleast_1d(read_times(observation_times, "observation_times"))
+        if given.size != len(given):
+            raise ValueError(f"observation_times must be one column, not of shape {given.shape}.")
+        given = given.ravel()
+        origin = given.min() if start is None else read_times(start, "start").reshape(())
+        if origin.dtype.kind != given.dtype.kind:
+            raise ValueError("start must be of the same kind as the times: a number, or a date.")
+        self._clock = Clock.starting_at(origin, unit)
+        counts = self._clock.count(np.append(given, origin))
+        self._tolerance = tie_tolerance(counts, given.dtype)
+        if counts[-1] > counts.min() + self._tolerance:
+            raise ValueError(f"start ({origin}) is after the first observation ({given.min()}).")
+        longest = np.inf if max_step is None else self._duration(max_step)
+        times, self._knots, index = _refine(counts, self._tolerance, int(substeps), longest)
+        self.times = torch.from_numpy(times)
+        self.index = torch.from_numpy(index[:-1])
+
+    def _duration(self, max_step: Any) -> float:
+        longest = float(self._clock.count(read_times(max_step, "max_step"), "max_step"))
+        if longest <= 0:
+            raise ValueError(f"max_step must be positive, not {max_step!r}.")
+        return longest
+
+    def __len__(self) -> int:
+        return self.times.shape[-1]
+
+    def __repr__(self) -> str:
+        return f"TimeGrid({len(self.index)} observations, {len(self)} nodes)"
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The mesh as ``datetime64`` in UTC, if it was made from dates."""
+        return self._clock.dates(self.times.numpy())
+
+    def integrate(self, values: torch.Tensor) -> torch.Tensor:
+        """Left-point integrals of ``(..., T)`` values over each gap between knots, in time order."""
+        pieces = left_point_pieces(values, self)
+        steps_in_gap = np.diff(self._knots)
+        if len(set(steps_in_gap)) == 1:
+            return pieces.unflatten(-1, (len(steps_in_gap), -1)).sum(-1)
+        gap = torch.from_numpy(np.repeat(np.arange(len(steps_in_gap)), steps_in_gap))
+        return pieces.new_zeros((*pieces.shape[:-1], len(steps_in_gap))).index_add(-1, gap, pieces)
+
+    def embed(self, y: Any) -> torch.Tensor:
+        """``y`` on the mesh, NaN elsewhere.
+
+        ``y`` has one entry for each observation along its last axis or, for a vector path, along
+        the one before. If both fit, the last is taken.
+        """
+        y, count = torch.atleast_1d(as_tensor(y)), len(self.index)
+        if count not in y.shape[-2:]:
+            raise ValueError(
+                f"The grid has {count} observation times, but the values have shape "
+                f"{tuple(y.shape)}. Give one value for each time."
+            )
+        axis = -1 if y.shape[-1] == count else -2
+        rows = (y if y.is_floating_point() else y.to(torch.get_default_dtype())).movedim(axis, -1)
+        # At a repeated time a value wins over a NaN; two different values cannot both be exact.
+        index, missing = self.index.expand(rows.shape), rows.isnan()
+        empty = rows.new_full((*rows.shape[:-1], len(self)), -torch.inf)
+        mesh = empty.scatter_reduce(-1, index, rows.masked_fill(missing, -torch.inf), "amax")
+        clash = (mesh.gather(-1, index) != rows) & ~missing
+        if clash.any():
+            raise ValueError(
+                f"Observation {int(clash.nonzero()[0, -1])} shares its time with another but not "
+                "its value. Keep one of them, or model them as noisy."
+            )
+        return mesh.masked_fill(mesh == -torch.inf, torch.nan).movedim(-1, axis)
+
+
+def _check_size(nodes: float) -> None:
+    if nodes > MAX_NODES:
+        raise ValueError(
+            f"The mesh would have {nodes:,.0f} nodes; the limit is {MAX_NODES:,}. Use fewer "
+            "substeps or a larger max_step, and check that max_step is in the times' unit."
+        )
+
+
+def _refine(
+    counts: np.ndarray, tolerance: float, substeps: int, longest: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mesh, where the knots lie in it, and where each of ``counts`` does."""
+    distinct, inverse = np.unique(counts, return_inverse=True)
+    is_new = np.diff(distinct, prepend=-np.inf) > tolerance
+    knots = distinct[is_new]
+    gaps = np.diff(knots)
+    needed = np.maximum(substeps, np.ceil((gaps - tolerance) / longest))
+    _check_size(needed.sum() + 1)
+    steps = needed.astype(np.int64)
+    positions = np.concatenate([[0], np.cumsum(steps)])
+    gap = np.repeat(np.arange(len(gaps)), steps)
+    within = np.arange(len(gap)) - positions[gap]
+    times = np.append(knots[gap] + gaps[gap] * within / steps[gap], knots[-1])
+    if (np.diff(times) <= 0).any():
+        raise ValueError("The steps are too small for times of this size; subtract the first time.")
+    return times, positions, positions[(np.cumsum(is_new) - 1)[inverse]]
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Checked times in float64, shaped ``(*batch, T)``, and the dtype of paths on them."""
+
+    times: np.ndarray
+    dtype: torch.dtype
+    clock: Clock
+
+    @classmethod
+    def of(cls, times: Any) -> Mesh:
+        dtype = torch.get_default_dtype()
+        if isinstance(times, Mesh):
+            return times
+        if isinstance(times, TimeGrid):
+            return cls(times.times.numpy(), dtype, times._clock)
+        if isinstance(times, range):
+            _check_size(len(times))
+        if isinstance(times, torch.Tensor):
+            dtype = torch.promote_types(dtype, times.dtype)
+        given = np.atleast_1d(read_times(times))
+        given = given[:, 0] if given.shape[1:] == (1,) else given
+        _check_size(given.shape[-1])
+        clock = Clock.starting_at(given.min(), None)
+        counts = clock.count(given)
+        backward = np.argwhere(np.diff(counts) <= 0)
+        if len(backward):
+            raise ValueError(
+                f"times must be strictly increasing, but entry {backward[0, -1] + 1} is not after "
+                "the one before. TimeGrid(times) sorts them and merges ties."
+            )
+        return cls(counts, dtype, clock)
+
+    def __len__(self) -> int:
+        return int(self.times.shape[-1])
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.diff(self.times)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.times.shape[:-1]
+
+
+def left_point_pieces(values: torch.Tensor, times: Any) -> torch.Tensor:
+    """Each step's share of a time integral."""
+    mesh, values = Mesh.of(times), as_tensor(values)
+    if values.shape[-1:] != (len(mesh),):
+        raise ValueError(
+            f"Expected one value for each of the mesh's {len(mesh)} nodes along the last axis, "
+            f"but the shape is {tuple(values.shape)}."
+        )
+    dtype = values.dtype if values.is_floating_point() else mesh.dtype
+    return values[..., :-1] * torch.as_tensor(mesh.steps, dtype=dtype)
