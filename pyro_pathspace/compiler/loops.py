@@ -72,7 +72,7 @@ def apply_factor(factor: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
 def recur_adjoint(factor: torch.Tensor, gradient: torch.Tensor) -> torch.Tensor:
     """Carries a gradient with respect to ``recur(factor, term)`` back to ``term``."""
     onward = factor[1:].mT if factor.dim() > gradient.dim() else factor[1:]
-    return recur(torch.cat([onward, factor[-1:]]), gradient, reverse=True)
+    return recur(torch.cat([onward, torch.zeros_like(factor[:1])]), gradient, reverse=True)
 
 
 def call(

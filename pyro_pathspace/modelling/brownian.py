@@ -21,7 +21,7 @@ from .times import LATENT_MESH
 class PathDistribution(TorchDistribution):
     """A law of paths with event shape ``(T,)``, or ``(T, state_dim)``."""
 
-    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+    arg_constraints: dict[str, constraints.Constraint] = {}
     has_rsample = True
 
     def __init__(self, times: Any, state_dim: int | None) -> None:

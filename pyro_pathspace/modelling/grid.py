@@ -27,9 +27,13 @@ class TimeGrid:
     :param start: An origin at or before the first observation.
     :param unit: What dates and durations are counted in: ``"day"`` (the default), ``"year"``,
         ``"hour"`` and so on, or a timedelta. Dates are counted from the origin.
+    :param subjects: A label for each observation. Every subject then gets its own mesh, as a row
+        of ``times``; shorter rows are filled out with tiny steps after the last observation.
 
     :ivar times: The mesh, always in float64.
     :ivar index: Where each observation lies in the mesh, in the caller's order.
+    :ivar subjects: The distinct labels, sorted; one for each row of ``times``.
+    :ivar subject: Each observation's row, so ``path[..., grid.subject, grid.index]`` lines up.
     """
 
     def __init__(
@@ -40,6 +44,7 @@ class TimeGrid:
         max_step: Any = None,
         start: Any = None,
         unit: Any = None,
+        subjects: Any = None,
     ) -> None:
         if not isinstance(substeps, numbers.Integral) or substeps < 1:
             raise ValueError(f"substeps must be a whole number of at least 1, not {substeps!r}.")
@@ -58,9 +63,18 @@ class TimeGrid:
         if counts[-1] > counts.min() + self._tolerance:
             raise ValueError(f"start ({origin}) is after the first observation ({given.min()}).")
         longest = np.inf if max_step is None else self._duration(max_step)
-        times, self._knots, index = _refine(counts, self._tolerance, int(substeps), longest)
-        self.times = torch.from_numpy(times)
-        self.index = torch.from_numpy(index[:-1])
+        self.subjects, subject = _read_subjects(subjects, len(given))
+        index, meshes, self._knots = np.empty(len(given), np.int64), [], []
+        ends = np.cumsum(np.bincount(subject))
+        for rows in np.split(np.argsort(subject, kind="stable"), ends[:-1]):
+            own = counts[rows] if start is None else counts[np.append(rows, -1)]
+            times, knots, positions = _refine(own, self._tolerance, int(substeps), longest)
+            _check_size(len(times) * len(ends))
+            index[rows] = positions[: len(rows)]
+            meshes.append(times)
+            self._knots.append(knots)
+        self.times = torch.from_numpy(meshes[0] if subjects is None else _fill_out(meshes))
+        self.index, self.subject = torch.from_numpy(index), torch.from_numpy(subject)
 
     def _duration(self, max_step: Any) -> float:
         longest = float(self._clock.count(read_times(max_step, "max_step"), "max_step"))
@@ -80,10 +94,19 @@ class TimeGrid:
         return self._clock.dates(self.times.numpy())
 
     def integrate(self, values: torch.Tensor) -> torch.Tensor:
-        """Left-point integrals of ``(..., T)`` values over each gap between knots, in time order."""
-        pieces = left_point_pieces(values, self)
-        steps_in_gap = np.diff(self._knots)
-        if len(set(steps_in_gap)) == 1:
+        """Left-point integrals of ``(..., T)`` values over each gap between knots, in time order.
+
+        With subjects, the values are ``(..., subjects, T)``, and one subject's gaps follow another's.
+        """
+        return self.sum_steps(left_point_pieces(values, self))
+
+    def sum_steps(self, pieces: torch.Tensor) -> torch.Tensor:
+        """Sums ``(..., T - 1)`` values, one for each step, over each gap between knots."""
+        steps_in_gap = np.concatenate([np.diff(knots) for knots in self._knots])
+        if self.subjects is not None:
+            used = np.arange(len(self) - 1) < np.array([knots[-1:] for knots in self._knots])
+            pieces = pieces.flatten(-2)[..., torch.from_numpy(np.flatnonzero(used))]
+        if len(np.unique(steps_in_gap)) == 1:
             return pieces.unflatten(-1, (len(steps_in_gap), -1)).sum(-1)
         gap = torch.from_numpy(np.repeat(np.arange(len(steps_in_gap)), steps_in_gap))
         return pieces.new_zeros((*pieces.shape[:-1], len(steps_in_gap))).index_add(-1, gap, pieces)
@@ -103,8 +126,8 @@ class TimeGrid:
         axis = -1 if y.shape[-1] == count else -2
         rows = (y if y.is_floating_point() else y.to(torch.get_default_dtype())).movedim(axis, -1)
         # At a repeated time a value wins over a NaN; two different values cannot both be exact.
-        index, missing = self.index.expand(rows.shape), rows.isnan()
-        empty = rows.new_full((*rows.shape[:-1], len(self)), -torch.inf)
+        index, missing = (self.subject * len(self) + self.index).expand(rows.shape), rows.isnan()
+        empty = rows.new_full((*rows.shape[:-1], self.times.numel()), -torch.inf)
         mesh = empty.scatter_reduce(-1, index, rows.masked_fill(missing, -torch.inf), "amax")
         clash = (mesh.gather(-1, index) != rows) & ~missing
         if clash.any():
@@ -112,7 +135,30 @@ class TimeGrid:
                 f"Observation {int(clash.nonzero()[0, -1])} shares its time with another but not "
                 "its value. Keep one of them, or model them as noisy."
             )
-        return mesh.masked_fill(mesh == -torch.inf, torch.nan).movedim(-1, axis)
+        mesh = mesh.masked_fill(mesh == -torch.inf, torch.nan).movedim(-1, axis)
+        return mesh.unflatten(axis, self.times.shape)
+
+
+def _read_subjects(subjects: Any, count: int) -> tuple[np.ndarray | None, np.ndarray]:
+    if subjects is None:
+        return None, np.zeros(count, np.int64)
+    labels = np.asarray(subjects)
+    if labels.shape != (count,):
+        raise ValueError(f"subjects must have one label for each of the {count} observation times.")
+    if any(label is None or str(label) in ("nan", "<NA>", "NaT") for label in labels):
+        raise ValueError("subjects has a missing label. Drop those rows, from the data too.")
+    return np.unique(labels, return_inverse=True)
+
+
+def _fill_out(meshes: list[np.ndarray]) -> np.ndarray:
+    """Steps after a subject's last observation leave the law of everything before unchanged."""
+    longest = max(meshes, key=len)
+    if len(longest) == 1:
+        return np.stack(meshes)
+    tiny = max(1e-3 * np.median(np.diff(longest)), 1e-12 * max(abs(m[-1]) for m in meshes))
+    return np.stack(
+        [np.append(m, m[-1] + tiny * np.arange(1, 1 + len(longest) - len(m))) for m in meshes]
+    )
 
 
 def _check_size(nodes: float) -> None:

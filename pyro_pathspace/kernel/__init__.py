@@ -1,0 +1,1 @@
+"""Pyro's ``MCMCKernel`` contract, on top of the target and the sampler."""

@@ -1,0 +1,141 @@
+"""The dictionaries that Pyro's driver passes around, and how they map to the flat vector.
+
+As with NUTS, a parameter is unconstrained there, and ``transforms`` maps it back. A path, or a
+site whose bounds may move with another site, has no fixed map and is in the model's own units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributions import Transform, biject_to, constraints
+
+from ..compiler import Tracer
+from ..target.site import bounds
+from ..target.target import Target, evaluating
+from ..target.walk import FromVector
+
+Params = dict[str, torch.Tensor]
+
+
+class ToParams(Transform):
+    """From a site's value to its entry in ``params``; the inverse restores the model's dtype."""
+
+    bijective = True
+    domain = codomain = constraints.real
+
+    def __init__(self, support: Any, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.support, self.dtype = support, dtype
+        if support is not None:
+            self.domain, self.codomain = support, biject_to(support).domain
+
+    def _call(self, x: torch.Tensor) -> torch.Tensor:
+        return x if self.support is None else biject_to(self.support).inv(x).to(x.dtype)  # type: ignore[no-any-return]
+
+    def _inverse(self, y: torch.Tensor) -> torch.Tensor:
+        return (y if self.support is None else biject_to(self.support)(y)).to(self.dtype)  # type: ignore[no-any-return,union-attr]
+
+    def log_abs_det_jacobian(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        if self.support is None:
+            return torch.zeros_like(y)
+        return -biject_to(self.support).log_abs_det_jacobian(y, x)  # type: ignore[no-any-return]
+
+    def describe(self) -> tuple[Any, ...]:
+        limits = [] if self.support is None else [bound.tolist() for bound in bounds(self.support)]
+        return repr(self.support), limits, self.dtype
+
+
+class Codec:
+    def __init__(self, target: Target, saved: Sequence[str] | None) -> None:
+        self.target = target
+        sites = target.example.sites
+        unknown = [name for name in saved or () if name not in sites or name in target.plan.summed]
+        if unknown:
+            raise ValueError(
+                f"save_params names {unknown}, which are not sampled or deterministic sites. The "
+                f"latent sites are {target.latent_names}."
+            )
+        self.names = sorted({*target.latent_names, *(saved or ())})
+        self.unconstrained = _with_fixed_support(target)
+        self.transforms = {
+            name: ToParams(
+                sites[name].msg["fn"].support if name in self.unconstrained else None,
+                target.dtype if sites[name].value.is_floating_point() else sites[name].value.dtype,
+            )
+            for name in self.names
+        }
+        self.shapes = {
+            name: target.plan.slots[name, "value"].shape
+            if name in self.unconstrained
+            else sites[name].value.shape
+            for name in self.names
+        }
+        ends = np.cumsum([shape.numel() for shape in self.shapes.values()]).tolist()
+        self.spans = dict(zip(self.names, map(slice, [0, *ends], ends), strict=False))
+        self._numpy_dtype = torch.empty(0, dtype=target.dtype).numpy().dtype
+        self._handed: Params = {}
+        self._flat = self._as_handed = np.empty(0)
+
+    def hand_out(self, flat: np.ndarray) -> Params:
+        self._flat = flat.astype(self._numpy_dtype)
+        self._as_handed = self._flat.copy()
+        self._handed = {
+            name: torch.from_numpy(self._flat[self.spans[name]].reshape(shape))
+            for name, shape in self.shapes.items()
+        }
+        return dict(self._handed)
+
+    def is_last(self, params: Mapping[str, torch.Tensor]) -> bool:
+        """Whether these are the values last handed out, which may have been rounded."""
+        if all(params.get(name) is tensor for name, tensor in self._handed.items()):
+            return bool((self._flat == self._as_handed).all()) or self._equal(params)
+        return self._equal(params)
+
+    def _equal(self, params: Mapping[str, torch.Tensor]) -> bool:
+        return all(
+            name in params
+            and np.array_equal(params[name].numpy(force=True).ravel(), self._as_handed[self.spans[name]])
+            for name in self.target.latent_names
+        )
+
+    def values(self, params: Mapping[str, Any]) -> Params:
+        """The latent sites' values in the model's units."""
+        unknown = sorted(set(params) - set(self.names))
+        if unknown:
+            raise ValueError(f"{unknown} are not among the latent sites, {self.target.latent_names}.")
+        values = {}
+        for name in set(params) & set(self.target.latent_names):
+            value, site = torch.as_tensor(params[name]).detach().double(), self.target.example.sites[name]
+            support = site.msg["fn"].support
+            is_path = self.target.plan.slots[name, "value"].role == "path"
+            # A path may also come as NUTS holds it, without its pinned nodes.
+            as_nuts = is_path and value.shape != site.value.shape == biject_to(support).forward_shape(value.shape)
+            as_nuts = as_nuts and value.shape == biject_to(support).inverse_shape(site.value.shape)
+            values[name] = biject_to(support)(value) if name in self.unconstrained or as_nuts else value
+        return values
+
+
+def _with_fixed_support(target: Target) -> set[str]:
+    names = {
+        name
+        for (name, part), slot in target.plan.slots.items()
+        if part == "value" and slot.role in ("parameter", "gibbs")
+    }
+    bounded = {n for n in names if any(True for _ in bounds(target.example.sites[n].msg["fn"].support))}
+    if not bounded:
+        return names
+    tracer = Tracer(target.flatten(target.example))
+    try:
+        with evaluating(), tracer.recording() as x:
+            walk = target.run(FromVector(target.plan, target.feedback, target.pieces(x)))
+    except Exception:  # a trace's stand-in values can break a model that is fine
+        return names - bounded
+    return names - {
+        name
+        for name in bounded
+        if tracer.escape or any(map(tracer.varies, bounds(walk.sites[name].msg["fn"].support)))
+    }

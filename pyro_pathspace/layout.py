@@ -1,0 +1,45 @@
+"""Where each unknown lies in the flat vector ``x``: parameters first, then Brownian paths."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class PathBlock:
+    """Independent Brownian paths on one mesh, stored as ``(dim, series, nodes)`` from ``start``."""
+
+    start: int
+    steps: np.ndarray
+    """The variance of each increment, ``(series, nodes - 1)``."""
+    pinned: np.ndarray
+    """Which values are held at zero, ``(dim, series, nodes)``; the first node always is."""
+    steered: bool = False
+    """Whether the block is noise that drives a solve, under a feedback that can be set."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pinned.shape
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    discrete: int
+    """How many leading parameters are whole numbers."""
+    held: int
+    """How many leading parameters, the discrete ones included, only ``gibbs_fn`` may move."""
+    parameters: int
+    blocks: tuple[PathBlock, ...]
+    local: np.ndarray
+    """Positions of the parameters that belong to one member of a plate, ``(members, each)``."""
+
+    @property
+    def size(self) -> int:
+        return self.blocks[-1].span.stop if self.blocks else self.parameters

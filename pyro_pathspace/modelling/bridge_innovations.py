@@ -1,0 +1,95 @@
+"""Coordinates for exact observations when there is no map to unit volatility."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ..small_matrices import cholesky, matmul, matvec, solve_lower, solve_lower_matrix
+from .coordinates import Coordinates
+from .diffusion import Diffusion, running_sum
+from .pins import Gaps
+from .scheme import log_normal, solve
+
+
+class BridgeInnovations(Coordinates):
+    """The noise of a modified diffusion bridge (Golightly & Wilkinson 2008).
+
+    Each step is the Euler step conditioned on every coordinate's next observation, as if drift
+    and scale stayed as they are until then. Noise for a step that lands on an observation is
+    not used, and keeps its prior.
+    """
+
+    def __init__(self, diffusion: Diffusion) -> None:
+        super().__init__(diffusion, diffusion.state_dim)
+        pins = diffusion.time_last(diffusion.known).numpy().copy()
+        pins[..., 0] = True
+        self._gaps = Gaps(pins, diffusion.mesh.times[..., None, :])
+
+    def _outlook(self, fixed: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        """For each step: its time and length; the next observation, time to it, and arrival."""
+        gaps = self._gaps
+
+        def per_step(values: np.ndarray) -> torch.Tensor:
+            tensor = torch.from_numpy(np.array(values))
+            return tensor.expand(*fixed.shape[1:], tensor.shape[-1]).movedim(-1, 0)
+
+        wait = np.where(gaps.closed[..., 1:], gaps.remaining[..., 1:] + gaps.steps, 0.0)
+        goal = fixed.gather(0, per_step(gaps.following[..., 1:]))
+        arrives = per_step(gaps.pinned[..., 1:])
+        return *self.diffusion.clock(fixed), goal, per_step(wait).to(fixed.dtype), arrives
+
+    def _proposal(
+        self,
+        v: torch.Tensor,
+        t: torch.Tensor,
+        dt: torch.Tensor,
+        goal: torch.Tensor,
+        wait: torch.Tensor,
+        arrives: torch.Tensor,
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The step's mean, and the root of its covariance over ``dt`` (one where it arrives)."""
+        drift, scale = self.scheme.drift_at(t, v), self.scheme.scale_at(t, v)
+        closed = wait > 0
+        miss = torch.where(closed, goal - v - drift * wait, 0.0)
+        if not self.scheme.is_matrix:
+            share = torch.where(closed, dt / wait, 0.0)
+            root = torch.where(arrives, 1.0, scale * (1 - share).clamp(min=0).sqrt())
+            return v + drift * dt + share * miss, root
+        noise = matmul(scale, scale.mT)
+        shared_wait = torch.minimum(wait.unsqueeze(-1), wait.unsqueeze(-2))
+        of_goals = cholesky(noise * shared_wait + torch.diag_embed((~closed).to(v.dtype)))
+        link = solve_lower_matrix(of_goals, noise * closed.unsqueeze(-1))
+        mean = v + (drift + matvec(link.mT, solve_lower(of_goals, miss))) * dt
+        left = noise - matmul(link.mT, link) * dt.unsqueeze(-1)
+        landed = arrives.unsqueeze(-1) | arrives.unsqueeze(-2)
+        return mean, cholesky(torch.where(landed, torch.eye(v.shape[-1], dtype=v.dtype), left))
+
+    def _step(self, v: torch.Tensor, dx: torch.Tensor, *outlook: torch.Tensor) -> torch.Tensor:
+        mean, root = self._proposal(v, *outlook)
+        _, _, goal, _, arrives = outlook
+        return torch.where(arrives, goal, mean + self.scheme.times(root, dx))
+
+    def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        scheme, dx = self.scheme, x.diff(dim=0)
+        t, dt, _, wait, arrives = outlook = self._outlook(fixed)
+        states = solve(self._step, fixed[0], (dx, *outlook))
+        left = states[:-1]
+        euler_root, root = scheme.root_at(t, left), self._proposal(left, *outlook)[1]
+        # Past a coordinate's last observation the proposal is the Euler step, singular or not.
+        differs = torch.ones_like(arrives) if scheme.is_matrix else wait > 0
+        if not scheme.is_matrix:
+            euler_root, root = (torch.where(differs, r, 1.0) for r in (euler_root, root))
+        noise = scheme.over(euler_root, states.diff(dim=0) - scheme.drift_at(t, left) * dt)
+        target = log_normal(noise, dt) - scheme.log_stretch(euler_root)
+        proposed = torch.where(arrives, 0.0, log_normal(dx, dt) - scheme.log_stretch(root))
+        weight = torch.where(differs, target - proposed, 0.0).sum((0, -1))
+        return states, weight.masked_fill(~states[-1].isfinite().all(-1), -torch.inf)
+
+    def _inverse(
+        self, states: torch.Tensor, fixed: torch.Tensor, fresh: torch.Tensor
+    ) -> torch.Tensor:
+        outlook = self._outlook(fixed)
+        mean, root = self._proposal(states[:-1], *outlook)
+        dx = self.scheme.over(root, states[1:] - mean)
+        return running_sum(torch.where(outlook[-1] | ~dx.isfinite(), fresh.diff(dim=0), dx))

@@ -1,0 +1,216 @@
+"""Changes of variable from a standard Brownian path to a Diffusion.
+
+Each gives the path and a log weight, such that the Brownian density times the weight is the
+Diffusion's density times the Jacobian. The Brownian law is free of the parameters, so they do
+not freeze as the mesh is refined.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..compiler import Tracer
+from ..small_matrices import matvec
+from .brownian import BrownianPathPrior
+from .diffusion import Diffusion, running_sum
+from .diffusion_checks import probe_states
+from .functionals import change_of_drift
+from .scheme import solve
+
+
+class Coordinates:
+    """Subclasses work on time-first vectors, ``(T, *batch, d)``."""
+
+    def __init__(self, diffusion: Diffusion, width: int | None, pinned: object = None) -> None:
+        self.diffusion, self.scheme = diffusion, diffusion.scheme
+        prior = BrownianPathPrior(diffusion.mesh, state_dim=width, pinned=pinned, validate_args=False)
+        self.prior = prior.expand(diffusion.batch_shape)
+
+    def to_path(self, x: torch.Tensor, start: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The path, and the log weight for each member of the batch."""
+        fixed = self.diffusion.pinned_values(start)
+        states, weight = self._forward(self.diffusion.time_first(x).to(fixed.dtype), fixed)
+        return self.diffusion.from_time_first(states), weight
+
+    def to_brownian(self, path: torch.Tensor) -> torch.Tensor:
+        """The inverse. Noise that the path does not determine is drawn afresh."""
+        diffusion = self.diffusion
+        fresh = diffusion.time_first(self.prior.sample()).to(path.dtype)
+        fixed = diffusion.pinned_values(path.select(-diffusion.event_dim, 0))
+        return diffusion.from_time_first(self._inverse(diffusion.time_first(path), fixed, fresh))
+
+    def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        raise NotImplementedError
+
+    def _inverse(
+        self, states: torch.Tensor, fixed: torch.Tensor, fresh: torch.Tensor
+    ) -> torch.Tensor:
+        raise NotImplementedError
+
+    def _from_working(
+        self, working: torch.Tensor, fixed: torch.Tensor, weight: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Leaves the Lamperti space, keeping given values exact and rejecting impossible ones."""
+        pinned = self.diffusion.time_first(self.prior.support.pinned)
+        states = torch.where(pinned, fixed, self.scheme.from_working(working))
+        possible = self.scheme.is_state(working).all(0).all(-1)
+        return states, weight.masked_fill(~possible, -math.inf)
+
+
+class UnitVolatility(Coordinates):
+    """Rescales to unit volatility, where Girsanov's formula gives the weight.
+
+    Exact observations become pins, joined by straight lines (Roberts & Stramer 2001).
+    """
+
+    def __init__(self, diffusion: Diffusion) -> None:
+        super().__init__(diffusion, diffusion.state_dim, diffusion.known)
+        self._bridged = bool(self.prior.pins[..., 1:].any())
+
+    def _line(self, ends: torch.Tensor) -> torch.Tensor:
+        return self.prior.gaps.line(ends.movedim(0, -1)).movedim(-1, 0)
+
+    def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        scheme = self.scheme
+        t, dt = self.diffusion.clock(x)
+        if scheme.lamperti is not None:
+            line = self._line(scheme.to_working(fixed))
+            working = line + x
+            drift = scheme.unit_drift(t, scheme.from_working(working)[:-1])
+            rise, stretch = line.diff(dim=0), -scheme.lamperti_slope(fixed[1:]).abs().log()
+        else:
+            root, line = scheme.root_at(t[:1], fixed[:1]), self._line(fixed)
+            working = line + scheme.times(root, x)
+            drift = scheme.over(root, scheme.drift_at(t, working[:-1]))
+            rise, stretch = scheme.over(root, line.diff(dim=0)), scheme.log_stretch(root)
+        if not self._bridged:
+            weight = change_of_drift(drift, x.diff(dim=0), dt).sum(-1)
+        else:
+            # The line's own slope is a drift too: it carries the Gaussian density of the ends.
+            observed = self.diffusion.time_first(self.diffusion.known)[1:]
+            weight = change_of_drift(drift - rise / dt, x.diff(dim=0), dt)
+            weight = weight - torch.where(observed, stretch, 0.0).sum(0)
+            closing = torch.as_tensor(self.prior.gaps.log_density_of_closing(), dtype=x.dtype)
+            weight = (weight + closing).sum(-1)
+        if scheme.lamperti is None:
+            return working, weight
+        return self._from_working(working, fixed, weight)
+
+    def _inverse(
+        self, states: torch.Tensor, fixed: torch.Tensor, fresh: torch.Tensor
+    ) -> torch.Tensor:
+        scheme = self.scheme
+        x = scheme.to_working(states) - self._line(scheme.to_working(fixed))
+        if scheme.lamperti is None:
+            x = scheme.over(scheme.root_at(self.diffusion.clock(x)[0][:1], fixed[:1]), x)
+        return x.masked_fill(self.diffusion.time_first(self.prior.support.pinned), 0.0)
+
+
+class UnitIncrements(Coordinates):
+    """Unit volatility for a scale that depends on time, but not on the state."""
+
+    def __init__(self, diffusion: Diffusion) -> None:
+        super().__init__(diffusion, diffusion.state_dim)
+
+    def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        t, dt = self.diffusion.clock(x)
+        root, dx = self.scheme.root_at(t, fixed[:-1]), x.diff(dim=0)
+        states = fixed + running_sum(self.scheme.times(root, dx))
+        drift = self.scheme.over(root, self.scheme.drift_at(t, states[:-1]))
+        return states, change_of_drift(drift, dx, dt).sum(-1)
+
+    def _inverse(
+        self, states: torch.Tensor, fixed: torch.Tensor, fresh: torch.Tensor
+    ) -> torch.Tensor:
+        root = self.scheme.root_at(self.diffusion.clock(states)[0], fixed[:-1])
+        return running_sum(self.scheme.over(root, states.diff(dim=0)))
+
+
+class Feedback(NamedTuple):
+    """Adds ``gain @ (state - centre)`` to the noise's drift, one of each for every step."""
+
+    gain: torch.Tensor
+    centre: torch.Tensor
+
+
+class DrivingNoise(Coordinates):
+    """Solves the SDE from its driving Wiener noise. Needs no density and no inverse scale.
+
+    With ``feedback`` the noise is steered towards a known path, and Girsanov's formula pays for
+    the steering (guided proposals; van der Meulen & Schauer 2017).
+    """
+
+    feedback: Feedback | None = None
+    nudge: torch.Tensor | None = None
+    """Added to the solution before the model sees it, to differentiate the data's terms."""
+
+    def __init__(self, diffusion: Diffusion) -> None:
+        super().__init__(diffusion, diffusion.noise_dim or diffusion.state_dim)
+
+    def _steered_step(
+        self,
+        y: torch.Tensor,
+        t: torch.Tensor,
+        dt: torch.Tensor,
+        dx: torch.Tensor,
+        *feedback: torch.Tensor,
+    ) -> torch.Tensor:
+        return self.scheme.step(y, t, dt, dx + _steering(y, *feedback) * dt)
+
+    def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        t, dt = self.diffusion.clock(x)
+        first, dx = self.scheme.to_working(fixed[0]), x.diff(dim=0)
+        if self.feedback is None:
+            working = solve(self.scheme.step, first, (t, dt, dx))
+            weight = x.new_zeros(x.shape[1:-1])
+            self.solution = working, dx
+        else:
+            working = solve(self._steered_step, first, (t, dt, dx, *self.feedback))
+            steering = _steering(working[:-1], *self.feedback)
+            weight = change_of_drift(-steering, dx, dt).sum(-1)
+            self.solution = working, dx + steering * dt
+        if self.nudge is not None:
+            working = working + self.nudge
+        if self.scheme.lamperti is None:
+            # An exploded solve is impossible even where no data would notice.
+            return working, weight.masked_fill(~working[-1].isfinite().all(-1), -math.inf)
+        possible = self.scheme.is_state(working).all(0).all(-1)
+        return self.scheme.from_working(working), weight.masked_fill(~possible, -math.inf)
+
+    def _inverse(
+        self, states: torch.Tensor, fixed: torch.Tensor, fresh: torch.Tensor
+    ) -> torch.Tensor:
+        scheme = self.scheme
+        t, dt = self.diffusion.clock(states)
+        working, dw = scheme.to_working(states), fresh.diff(dim=0)
+        shortfall = working[1:] - scheme.step(working[:-1], t, dt, dw)
+        if scheme.lamperti is None:
+            scale = scheme.scale_at(t, working[:-1])
+            matrix = scale if scheme.is_matrix else torch.diag_embed(scale)
+            shortfall = matvec(torch.linalg.pinv(matrix.nan_to_num()), shortfall)
+        dw = dw + shortfall
+        if self.feedback is not None:
+            dw = dw - _steering(working[:-1], *self.feedback) * dt
+        return running_sum(dw)
+
+
+def _steering(y: torch.Tensor, gain: torch.Tensor, centre: torch.Tensor) -> torch.Tensor:
+    return matvec(gain, y - centre)
+
+
+def scale_dependence(diffusion: Diffusion) -> tuple[bool, bool]:
+    """Whether the scale may depend on time, and on the state: read from a trace, not guessed."""
+    t, states = (values[0] for values in probe_states(diffusion))
+    found = []
+    for on_time in (True, False):
+        probed = t if on_time else states
+        tracer = Tracer(np.asarray(probed.reshape(-1), np.float64))
+        with tracer.recording() as flat:
+            traced = flat.reshape(probed.shape).to(probed.dtype)
+            scale = diffusion.scheme.scale_at(*((traced, states) if on_time else (t, traced)))
+        found.append(tracer.escape is not None or tracer.varies(scale))
+    return found[0], found[1]

@@ -1,0 +1,255 @@
+"""The law of an Itô SDE on a mesh."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.distributions import TorchDistribution
+from torch.distributions import Distribution, Transform, constraints
+
+from ..compiler import active_tracer
+from .brownian import PathDistribution, check_dimension
+from .diffusion_checks import OutsideSupport, check_diffusion, require_invertible
+from .functionals import Callback, time_leading
+from .pins import PinnedPaths
+from .scheme import Scheme, log_normal, solve
+from .times import as_tensor
+
+_USE_REPARAM = "Use PathspaceHMC, or wrap the site in poutine.reparam with DiffusionReparam()."
+
+
+class Diffusion(PathDistribution):
+    """``dV = drift(t, V) dt + scale(t, V) dW`` (Itô), by Euler–Maruyama on the mesh.
+
+    The scheme has weak order 1 and strong order ½. Callbacks are elementwise in time, with time
+    as the first axis: ``v`` is ``(times, *batch)``, or ``(times, *batch, state_dim)``, or one
+    step of it, and ``t`` broadcasts against ``v``.
+
+    :param drift: ``drift(t, v)``, or a constant.
+    :param scale: A tensor or ``scale(t, v)``. Scalar or diagonal, or, when ``noise_dim`` is
+        given, a ``state_dim × noise_dim`` matrix.
+    :param times: A :class:`TimeGrid`, or strictly increasing times.
+    :param start: The first node: a value, or a distribution.
+    :param lamperti: An elementwise transform ``η`` with ``η'(v) scale(t, v) = 1``. The Euler step
+        is then taken on ``η(V)``. In a prior draw, a step out of the state space stays put.
+    :param observed: Path-shaped: exact values where known, NaN elsewhere. ``log_prob`` is then
+        the joint density of these and the other nodes. Prior draws ignore them, as they would
+        any data.
+    """
+
+    def __init__(
+        self,
+        drift: Callback | torch.Tensor | float,
+        scale: Callback | torch.Tensor | float,
+        times: Any,
+        *,
+        start: Any,
+        state_dim: int | None = None,
+        noise_dim: int | None = None,
+        lamperti: Transform | None = None,
+        observed: Any = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(times, state_dim)
+        self.noise_dim = check_dimension(noise_dim, "noise_dim")
+        if noise_dim is not None and state_dim is None:
+            raise ValueError("noise_dim makes the scale a matrix, so give state_dim too.")
+        if lamperti is not None and (
+            not isinstance(lamperti, Transform) or lamperti.domain.event_dim or noise_dim
+        ):
+            raise ValueError(
+                "lamperti must be an elementwise torch Transform, such as LogLamperti(sigma), "
+                "and goes with a scalar or diagonal scale."
+            )
+        self._event_shape = torch.Size((len(self.mesh), *self.state_shape))
+        self.start = self._read_start(start)
+        self.observed = None if observed is None else as_tensor(observed)
+        if self.observed is not None:
+            self.check_path_shape(self.observed, "observed (see TimeGrid.embed)")
+        given = [x for x in (start, drift, scale, observed) if isinstance(x, torch.Tensor)]
+        self.dtype = self.mesh.dtype
+        for tensor in given:
+            self.dtype = torch.promote_types(self.dtype, tensor.dtype)
+        self.scheme = Scheme(
+            _as_callback(drift), _as_callback(scale), state_dim is not None, noise_dim, lamperti
+        )
+        TorchDistribution.__init__(self, self._find_batch_shape(), self.event_shape, validate_args)
+        if self._validate_args:
+            check_diffusion(self)
+
+    def _read_start(self, start: Any) -> torch.Tensor | Distribution:
+        if not isinstance(start, Distribution):
+            start = as_tensor(start)
+        shape = start.shape if torch.is_tensor(start) else start.batch_shape + start.event_shape
+        events = 0 if torch.is_tensor(start) else len(start.event_shape)
+        fits = self.state_dim is None or shape[-1:] in ((), (1,), self.state_shape)
+        if events > len(self.state_shape) or not fits:
+            raise ValueError(
+                f"start has shape {tuple(shape)}, which does not fit state_dim={self.state_dim}."
+            )
+        if self.state_dim is None or events:
+            return start  # type: ignore[no-any-return]
+        start = start.expand((*shape[:-1], self.state_dim))
+        return start if torch.is_tensor(start) else start.to_event(1)  # type: ignore[no-any-return]
+
+    def _find_batch_shape(self) -> torch.Size:
+        """From the arguments, and from the parameters that the callbacks close over."""
+        state_axes = len(self.state_shape)
+        start = self.start
+        shapes = [
+            self.mesh.batch_shape,
+            start.batch_shape
+            if isinstance(start, Distribution)
+            else start.shape[: start.dim() - state_axes],
+            () if self.observed is None else self.observed.shape[: -self.event_dim],
+        ]
+        callbacks = [
+            ("drift", self.scheme.drift, state_axes),
+            ("scale", self.scheme.scale, state_axes + self.scheme.is_matrix),
+        ]
+        for name, callback, axes in callbacks:
+            v = torch.ones((*np.broadcast_shapes(*shapes), *self.state_shape), dtype=self.dtype)
+            t = v.new_full((1,) * v.dim(), float(self.mesh.times.flat[0]))
+            shape = as_tensor(callback(t, v)).shape
+            try:
+                shapes.append(np.broadcast_shapes(*shapes, shape[: max(len(shape) - axes, 0)]))
+            except ValueError:
+                raise ValueError(
+                    f"{name}(t, v) has the wrong shape: {tuple(shape)} for v of {tuple(v.shape)}."
+                ) from None
+        return torch.Size(np.broadcast_shapes(*shapes))
+
+    def time_first(self, path: torch.Tensor) -> torch.Tensor:
+        """``(..., T[, d])`` as ``(T, ..., d)``, broadcast against the batch."""
+        series = self.time_last(path)
+        batch = np.broadcast_shapes(series.shape[:-2], self.batch_shape)
+        return series.expand(*batch, *series.shape[-2:]).movedim(-1, 0)
+
+    def from_time_first(self, states: torch.Tensor) -> torch.Tensor:
+        return self.from_time_last(states.movedim(0, -1))
+
+    def clock(self, states: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The time at which each step starts, and its length, to go with ``states``."""
+        return (
+            time_leading(self.mesh.times[..., :-1], states, True),
+            time_leading(self.mesh.steps, states, True),
+        )
+
+    def first_state(self, start: torch.Tensor, sample_shape: Any = ()) -> torch.Tensor:
+        state = start.to(self.dtype) if self.state_dim else start.to(self.dtype).unsqueeze(-1)
+        return state.expand(*sample_shape, *self.batch_shape, self.state_dim or 1)
+
+    @property
+    def known(self) -> torch.Tensor:
+        """Which values were observed exactly; path-shaped."""
+        if self.observed is None:
+            return torch.zeros(self.event_shape, dtype=torch.bool)
+        return ~self.observed.isnan()
+
+    def pinned_values(self, start: torch.Tensor) -> torch.Tensor:
+        """Time-first states that are right at the first node and wherever observed."""
+        first = self.first_state(start).unsqueeze(0)
+        if self.observed is None:
+            return first.expand(len(self.mesh), *first.shape[1:])
+        observed = self.time_first(self.observed.to(self.dtype))[1:]
+        return torch.cat([first, torch.where(observed.isnan(), first, observed)])
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> PinnedPaths:
+        pinned = self.known
+        values = torch.zeros(()) if self.observed is None else self.observed.nan_to_num()
+        if isinstance(self.start, torch.Tensor):
+            self.time_last(pinned)[..., 0] = True
+            values = self.from_time_first(self.pinned_values(self.start))
+        lamperti = self.scheme.lamperti
+        state_space = constraints.real if lamperti is None else lamperti.domain
+        return PinnedPaths(pinned, values, self.event_dim, state_space)
+
+    @property
+    def has_rsample(self) -> bool:  # type: ignore[override]
+        return isinstance(self.start, torch.Tensor) or self.start.has_rsample
+
+    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        with torch.no_grad():
+            return self.rsample(sample_shape)
+
+    def rsample(self, sample_shape: Any = ()) -> torch.Tensor:
+        start = self.start
+        if isinstance(start, Distribution):
+            law = start.expand(self.batch_shape)
+            start = law.rsample(sample_shape) if law.has_rsample else law.sample(sample_shape)
+        return self.from_time_first(self.simulate(self.first_state(start, sample_shape)))
+
+    def simulate(self, first: torch.Tensor, node: int = 0) -> torch.Tensor:
+        """Time-first states from ``first`` at ``node`` to the end of the mesh."""
+        scheme = self.scheme
+        t, dt = (values[node:] for values in self.clock(first.unsqueeze(0)))
+        shape = (len(dt), *first.shape[:-1], self.noise_dim or first.shape[-1])
+        noise = torch.randn(shape, dtype=first.dtype) * dt.sqrt()
+
+        def step(y: torch.Tensor, *inputs: torch.Tensor) -> torch.Tensor:
+            moved = scheme.step(y, *inputs)
+            return torch.where(scheme.is_state(moved), moved, y)
+
+        working = solve(step, scheme.to_working(first), (t, dt, noise))
+        return torch.cat([first.unsqueeze(0), scheme.from_working(working[1:])])
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        self.check_path_shape(value)
+        support = self.support
+        on_pins = (support.on_pins(value) | ~support.pinned).flatten(-self.event_dim).all(-1)
+        states = self.time_first(value)
+        t, dt = self.clock(states)
+        if active_tracer.get() is None:
+            require_invertible(self.scheme, t, states[:-1], f"it has no density. {_USE_REPARAM}")
+            if not on_pins.all():
+                raise OutsideSupport(
+                    "This path does not pass through the Diffusion's start and exact "
+                    "observations. NUTS, guides and importance sampling cannot follow a start "
+                    f"that depends on a latent value, nor draw through observations. {_USE_REPARAM}"
+                )
+        if self._validate_args:
+            self._validate_sample(value)
+        noise, stretch = self.scheme.innovations(t, dt, states)
+        density = (log_normal(noise, dt) - stretch).sum((0, -1))
+        if isinstance(self.start, Distribution):
+            first = value.select(-self.event_dim, 0)
+            on_pins = on_pins & self.start.support.check(first)  # type: ignore[union-attr]
+            density = density + self.start.log_prob(first)
+        return density.masked_fill(~on_pins, -math.inf)
+
+    def driving_noise(self, path: torch.Tensor) -> torch.Tensor:
+        """The Brownian motion ``W``, zero at the first node, that drives ``path``.
+
+        With a matrix scale, the noise is that of the covariance's lower Cholesky factor.
+        """
+        self.check_path_shape(path)
+        states = self.time_first(path)
+        t, dt = self.clock(states)
+        if active_tracer.get() is None:
+            require_invertible(self.scheme, t, states[:-1], "its noise cannot be recovered.")
+        noise, _ = self.scheme.innovations(t, dt, states)
+        if self.scheme.lamperti is not None:  # a decreasing map turns the noise over
+            unit = self.scheme.lamperti_slope(states[:1]) * self.scheme.scale_at(t[:1], states[:1])
+            noise = noise * unit.detach().sign()
+        return self.from_time_first(running_sum(noise))
+
+
+def running_sum(increments: torch.Tensor) -> torch.Tensor:
+    """Sums along the first axis, from a zero put in front."""
+    return torch.cat([increments.new_zeros((1, *increments.shape[1:])), increments.cumsum(0)])
+
+
+class _Constant:
+    def __init__(self, value: Any) -> None:
+        self.value = as_tensor(value)
+
+    def __call__(self, t: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
+        return self.value
+
+
+def _as_callback(value: Any) -> Callback:
+    return value if callable(value) else _Constant(value)  # type: ignore[no-any-return]

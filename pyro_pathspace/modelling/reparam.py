@@ -1,0 +1,147 @@
+"""Chooses Brownian coordinates for a Diffusion, and offers them to Pyro's other algorithms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer.reparam.reparam import Reparam
+from pyro.poutine.messenger import Messenger
+from torch.distributions import Distribution, constraints
+
+from .bridge_innovations import BridgeInnovations
+from .coordinates import Coordinates, DrivingNoise, UnitIncrements, UnitVolatility, scale_dependence
+from .diffusion import Diffusion
+from .diffusion_checks import probe_states, singular_rows
+
+CoordinateSystem = Callable[[Diffusion], Coordinates]
+_NAMES = ("auto", "unit_volatility", "bridge_innovations", "driving_noise")
+
+
+def choose_coordinates(diffusion: Diffusion, wanted: str = "auto") -> CoordinateSystem:
+    """The ``wanted`` coordinates, or the first that apply, in the order of ``_NAMES``."""
+    if wanted not in _NAMES:
+        raise ValueError(f"coordinates must be one of {_NAMES}, not {wanted!r}.")
+    if len(diffusion.mesh) == 1:
+        return DrivingNoise
+    scheme = diffusion.scheme
+    known = diffusion.time_last(diffusion.known)[..., 1:]
+    bridged = bool(known.any())
+    applicable: dict[str, CoordinateSystem] = {}
+    if scheme.lamperti is not None:
+        applicable["unit_volatility"] = UnitVolatility
+    else:
+        on_time, on_state = scale_dependence(diffusion)
+        singular = bool(singular_rows(scheme, *probe_states(diffusion)).any())
+        mixes_pins = scheme.is_matrix and bool((known.any(-2) != known.all(-2)).any())
+        if not (on_state or singular or mixes_pins or (on_time and bridged)):
+            applicable["unit_volatility"] = UnitIncrements if on_time else UnitVolatility
+        if bridged and not (singular and scheme.is_matrix):
+            applicable["bridge_innovations"] = BridgeInnovations
+    if not bridged:
+        applicable["driving_noise"] = DrivingNoise
+    if not applicable:
+        raise ValueError(
+            "The scale is singular, but exact observations need it inverted. Observe with a "
+            "little noise instead."
+        )
+    if wanted != "auto" and wanted not in applicable:
+        raise ValueError(f"{wanted!r} does not apply to this Diffusion; {list(applicable)} would.")
+    return applicable.get(wanted) or next(iter(applicable.values()))
+
+
+def start_law(diffusion: Diffusion) -> Any:
+    """The distribution of the first node, if any part of it is unknown."""
+    known = diffusion.known.select(-diffusion.event_dim, 0)
+    if isinstance(diffusion.start, Distribution) and not known.all():
+        return diffusion.start.expand(diffusion.batch_shape)
+    return None
+
+
+def settle_start(
+    diffusion: Diffusion, drawn: torch.Tensor | None
+) -> tuple[torch.Tensor, torch.Tensor | float]:
+    """The first node, given a draw from ``start_law``, and the log weight of what was observed."""
+    law = diffusion.start
+    if isinstance(law, torch.Tensor):
+        return law, 0.0
+    known = diffusion.known.select(-diffusion.event_dim, 0)
+    if diffusion.observed is None or not known.any():
+        assert drawn is not None
+        return drawn, 0.0
+    observed = diffusion.observed.select(-diffusion.event_dim, 0).to(diffusion.dtype)
+    if drawn is None:
+        return observed, law.log_prob(observed)
+    # Where the node is known the draw is spare, and any proper density will do for it.
+    start = torch.where(known, observed, drawn)
+    factor = law.base_dist if isinstance(law, torch.distributions.Independent) else law
+    if not factor.event_shape:
+        weight = torch.where(known, factor.log_prob(start), 0.0)
+        return start, weight.sum(-1) if law.event_shape else weight
+    if law.support is not constraints.real_vector:
+        raise ValueError("A partly observed start must have independent or unbounded coordinates.")
+    spare = torch.where(known, dist.Normal(start, law.stddev).log_prob(drawn), 0.0).sum(-1)
+    return start, law.log_prob(start) - law.log_prob(drawn) + spare
+
+
+class DiffusionReparam(Reparam):
+    """Moves a :class:`Diffusion` site to Brownian coordinates, for NUTS and SVI.
+
+    Site ``v`` becomes deterministic in ``v_brownian``, and in ``v_start`` if the start is random.
+
+    :param coordinates: ``"unit_volatility"``, ``"bridge_innovations"``, ``"driving_noise"``, or
+        ``"auto"`` for the first of these that applies.
+    """
+
+    def __init__(self, coordinates: str = "auto") -> None:
+        self.coordinates = coordinates
+
+    def apply(self, msg: Any) -> Any:
+        name = msg["name"]
+        diffusion, event_dim = self._unwrap(msg["fn"])
+        if not isinstance(diffusion, Diffusion):
+            raise ValueError(f"DiffusionReparam needs a Diffusion with no mask at site {name!r}.")
+        if msg["is_observed"]:
+            return {"fn": msg["fn"], "value": msg["value"], "is_observed": True}
+        extra = event_dim - diffusion.event_dim
+        with _PlainSites(name) as context:
+            outer = diffusion.batch_shape[: len(diffusion.batch_shape) - extra]
+            # An empty site shows the shape that plates around this one will give it.
+            pyro.factor(f"{name}_plates", torch.zeros(outer), has_rsample=True)
+            diffusion = diffusion.expand(context.batch_shape + diffusion.batch_shape[len(outer) :])
+            coordinates = choose_coordinates(diffusion, self.coordinates)(diffusion)
+            law = start_law(diffusion)
+            drawn = None if law is None else pyro.sample(f"{name}_start", law.to_event(extra))
+            x = pyro.sample(f"{name}_brownian", coordinates.prior.to_event(extra))
+        start, start_weight = settle_start(diffusion, drawn)
+        path, weight = coordinates.to_path(x, start)
+        weight = dist.util.sum_rightmost(weight + start_weight, extra)
+        delta = _Weighted(path, weight, event_dim, validate_args=False)
+        return {"fn": delta, "value": path, "is_observed": True}
+
+
+class _Weighted(dist.Delta):
+    """Keeps a NaN in the path from turning a weight of minus infinity into an error."""
+
+    def log_prob(self, x: torch.Tensor) -> torch.Tensor:
+        return self.log_density.expand(self.batch_shape)  # type: ignore[no-any-return]
+
+
+class _PlainSites(Messenger):
+    """Refuses handlers that would weight the Jacobian along with the density."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        self.batch_shape = msg["fn"].batch_shape
+        masked = msg["mask"] is not None and msg["mask"] is not False and msg["mask"] is not True
+        if masked or torch.is_tensor(msg["scale"]) or msg["scale"] != 1:
+            raise ValueError(
+                f"DiffusionReparam cannot reparameterise site {self.name!r} under poutine.scale, "
+                "a mask or subsampling. PathspaceHMC can sample it as it stands."
+            )

@@ -1,0 +1,127 @@
+"""Measures the model's curvature along a path from differences of its gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..compiler import Function
+from ..layout import PathBlock
+from .factorise import Compiled, riccati, tridiagonal
+from .gaussian import Markov, is_free, part_of, steps_into
+
+_PROBE = 1e-5  # in units of the reference's step
+
+
+class Banded:
+    """The Brownian precision plus the model's Hessian, folded into a block-tridiagonal band.
+
+    Probing every third node separates the band's three diagonals. What lies outside the band,
+    as with an integral between observations, is folded in so that row sums are kept: those
+    decide the smooth modes, and the Brownian term the rough ones.
+    """
+
+    def __init__(self, block: PathBlock, density: Function) -> None:
+        self._block, self._density = block, density
+        self._factorise = Compiled(tridiagonal)
+        self._free = is_free(block)
+        self._precision = 1 / steps_into(block)
+        self._precision[0] = 0.0
+
+    def fit(self, current: Markov, points: Sequence[np.ndarray]) -> Markov:
+        free, precision = self._free, self._precision
+        nodes, _, dim = free.shape
+        products = self._probe(current, points)
+        node = np.arange(nodes)
+        below, above = products[(node - 1) % 3, node], products[(node + 1) % 3, node]
+        links = np.zeros_like(below)
+        links[1:] = 0.5 * (below[1:] + above[:-1].swapaxes(-1, -2))
+        links[1:] *= free[1:, ..., None] & free[:-1, :, None, :]
+        own = products.sum(0) - links - _next(links).swapaxes(-1, -2)
+
+        eye = np.eye(dim)
+        own = 0.5 * (own + own.swapaxes(-1, -2)) + (precision + _next(precision))[..., None] * eye
+        own = np.where(free[..., None] & free[..., None, :], own, eye)
+        links[1:] -= (precision[1:] * (free[1:] & free[:-1]))[..., None] * eye
+        return Markov(current.mean, *self._factorise(own, links, np.where(free, precision, 1.0)))
+
+    def _probe(self, current: Markov, points: Sequence[np.ndarray]) -> np.ndarray:
+        """Hessian times each of the three combs, ``(3, nodes, series, dim, dim)``."""
+        block, free = self._block, self._free
+        size = _PROBE * np.exp(current.log_scale.sum(0) / np.maximum(free.sum(0), 1))
+        products = np.zeros((3, free.shape[-1], *block.shape))
+        bases = sum(self._density(x)[1][block.span] for x in points)
+        for comb in range(3):
+            for column in range(free.shape[-1]):
+                shift = np.zeros(len(points[0]))
+                teeth = (slice(comb, None, 3), slice(None), column)
+                part_of(shift, block)[teeth] = size[:, column] * free[teeth]
+                change = sum(self._density(x + shift)[1][block.span] for x in points) - bases
+                products[comb, column] = np.reshape(change, block.shape) / size[:, column, None]
+        return np.where(free[..., None], products.transpose(0, 4, 3, 2, 1) / len(points), 0.0)
+
+
+def _next(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([values[1:], np.zeros_like(values[:1])])
+
+
+class Solve(NamedTuple):
+    """A solve from driving noise, opened up. Arrays are time-first, with one axis of series."""
+
+    states: np.ndarray
+    noise: np.ndarray
+    """The increments that drove it, steering included."""
+    of_state: np.ndarray
+    of_noise: np.ndarray
+    data_gradient: np.ndarray
+
+
+class Steering(Protocol):
+    """The model's side of a steered block."""
+
+    def open(self, x: np.ndarray, nudge: np.ndarray | float = 0.0) -> Sequence[np.ndarray]:
+        """The fields of a ``Solve``."""
+
+    def feedback(self) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def steer(self, gain: np.ndarray, centre: np.ndarray) -> None: ...
+
+
+class Guided:
+    """The counterpart for driving noise: a linear feedback, and the noise's spread under it."""
+
+    def __init__(self, block: PathBlock, steering: Steering) -> None:
+        self._block, self.steering = block, steering
+        self._riccati = Compiled(riccati)
+
+    def fit(self, current: Markov, points: Sequence[np.ndarray]) -> Markov:
+        """Also leaves the best gain in ``self.gain``, for the caller to adopt or not."""
+        solves = [Solve(*self.steering.open(x)) for x in points]
+        states = np.array([solve.states for solve in solves])
+        size = _PROBE * states.std(0).mean(0) + 1e-8 * np.abs(states).mean((0, 1)) + 1e-100
+        data = np.zeros((*states.shape[1:], states.shape[-1]))
+        for column, unit in enumerate(np.eye(states.shape[-1])):
+            for x, solve in zip(points, solves, strict=True):
+                change = Solve(*self.steering.open(x, size * unit)).data_gradient - solve.data_gradient
+                data[..., column] += change / size[:, column, None] / len(points)
+        of_state, of_noise = (np.mean([solve[k] for solve in solves], 0) for k in (2, 3))
+        steps = self._block.steps.T[..., None]
+        self.gain, *factor = self._riccati(of_state, of_noise, _positive_part(data[1:]), steps)
+        log_scale, shear = (np.concatenate([np.zeros_like(f[:1]), f]) for f in factor)
+        return current._replace(log_scale=log_scale, shear=shear)
+
+    def adopt_gain(self, markov: Markov, centre: np.ndarray) -> Markov:
+        """Steers towards the path at ``centre``, which stays where it is."""
+        solve = Solve(*self.steering.open(centre))
+        self.steering.steer(self.gain, solve.states[:-1])
+        return markov._replace(mean=np.concatenate([markov.mean[:1], solve.noise.cumsum(0)]))
+
+
+def _positive_part(matrices: np.ndarray) -> np.ndarray:
+    matrices = np.nan_to_num(0.5 * (matrices + matrices.swapaxes(-1, -2)), posinf=0, neginf=0)
+    observed = matrices.any((-1, -2))
+    values, vectors = np.linalg.eigh(matrices[observed])
+    matrices[observed] = (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.swapaxes(-1, -2)
+    return matrices

@@ -1,0 +1,249 @@
+"""Finds the posterior, and fits a reference there that moves with the parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..compiler import Function
+from ..layout import Layout
+from . import transport
+from .curvature import Steering
+from .gaussian import Markov, Response, still
+from .parameters import Curvature, Groups, Metric, newton_step, rewhiten
+from .path_fit import PathFitter, Paths, line_search, score
+from .potential import Potential, Reference
+from .response import respond, stack
+from .transport import Features
+
+MOST_FEATURES = 24
+_MOST_SLOPES = 60_000_000
+_HALF_WIDTH = 1.5  # in posterior standard deviations
+_SEARCH_ROUNDS = 60
+_CURVATURE_FLOOR = 0.04  # so a spread grows at most fivefold in one update
+_PROBE = 1e-4
+
+
+class Fitter:
+    """Every average is over the same antithetic probe points, until new ones are drawn."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        density: Function,
+        steerings: Sequence[Steering],
+        rng: np.random.Generator,
+    ) -> None:
+        self.layout, self.groups, self._density, self._rng = layout, Groups.of(layout), density, rng
+        self.paths = PathFitter(layout, density, steerings)
+        self._potentials: dict[tuple[bool, Features], Potential] = {}
+        self._steerings = steerings
+        self.probes = self.paths.probes
+
+    def steering(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [steering.feedback() for steering in self._steerings]
+
+    def steer(self, feedbacks: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+        for steering, feedback in zip(self._steerings, feedbacks, strict=True):
+            steering.steer(*feedback)
+
+    def release_steering(self) -> None:
+        self.steer([(np.zeros_like(gain), np.zeros_like(centre)) for gain, centre in self.steering()])
+
+    def draw_probes(self, pairs: int) -> None:
+        # Random signs have exactly unit variance, which takes most noise out of the averages.
+        signs = 2.0 * self._rng.integers(0, 2, (pairs, self.layout.size)) - 1
+        signs[:, : self.layout.discrete] = 0.0
+        self.probes = np.concatenate([signs, -signs])
+        self.paths.use_probes(self.probes)
+
+    def potential(self, reference: Reference) -> Potential:
+        if reference.form not in self._potentials:
+            self._potentials[reference.form] = Potential(self.layout, self._density, reference)
+        self._potentials[reference.form].use(reference)
+        return self._potentials[reference.form]
+
+    def start(self, x: np.ndarray, rounds: int) -> tuple[Reference, float]:
+        """A fit of the paths at the parameters in ``x``, and its score."""
+        theta = x[: self.layout.parameters].copy()
+        paths = self.paths.narrowed(self.paths.around(x), 2.0)
+        paths, found = self.paths.settle(theta, paths, rounds, steer=True, enough=0.5)
+        scales = np.where(np.arange(len(theta)) < self.layout.discrete, 1.0, 0.01)
+        return Reference(Metric.diagonal(self.groups, theta, scales), paths), found.value
+
+    def search(self, reference: Reference) -> tuple[Reference, bool]:
+        """Climbs the evidence bound, with the paths integrated out. Says whether it got there.
+
+        A scale and a path are never optimised together: that optimum is degenerate.
+        """
+        if self.layout.parameters == self.layout.discrete:
+            return self.refit(reference, 50), True
+        for _ in range(6):
+            reference = self.rescale(reference)
+        for _ in range(_SEARCH_ROUNDS):
+            reference = self.refit(reference, 10, side_rounds=2)
+            spreads = reference.metric.spreads(self.groups)
+            reference, gain = self._step_parameters(self.rescale(reference))
+            growth = np.log(reference.metric.spreads(self.groups) / spreads)
+            if gain < 0.3 + 0.01 * len(spreads) and np.abs(growth[self.groups.shared]).max(initial=0) < 0.7:
+                return reference, True
+        return reference, False
+
+    def follow(self, reference: Reference, mean: np.ndarray) -> Reference:
+        """Refits around the chain's mean, which may lie in another mode than the last fit."""
+        if not reference.paths:
+            reference = reference._replace(paths=self.paths.prior)
+        reference = self.recentre(reference, mean[: self.layout.parameters].copy())
+        reference = reference._replace(paths=self.paths.around(mean, reference.paths))
+        return self.rescale(self.refit(reference, 10))
+
+    def refit(self, reference: Reference, rounds: int, side_rounds: int = 3) -> Reference:
+        """Refits the paths at the metric's centre, and their response around it."""
+        metric = reference.metric
+        paths, found = self.paths.settle(metric.centre, reference.paths, rounds, steer=True)
+        fitted = Reference(metric, paths)
+        if not paths or found.value == math.inf or self.layout.parameters == self.layout.discrete:
+            return fitted
+        features = reference.features if reference.responses else self._choose_features(fitted)
+        widths = _HALF_WIDTH * metric.spreads(self.groups)
+        indices = [features.indices(self.groups, b.shape[1]) for b in self.layout.blocks]
+        responses: list[list[Response]] = [[] for _ in paths]
+        for feature, moving in enumerate(max(indices, key=len)):
+            change = np.zeros(len(widths))
+            change[moving] = widths[moving]
+            change, below, above = self._either_side(reference._replace(paths=paths), change, side_rounds)
+            for k, index in enumerate(indices):
+                if feature < len(index):
+                    responses[k].append(respond(paths[k], below[k], above[k], change[index[feature]]))
+        joined = tuple(stack(r, still(p, 0)) for r, p in zip(responses, paths, strict=True))
+        moving = Reference(metric, paths, joined, features)
+        # Where the response misleads, as when the fits on either side found other modes, drop it.
+        unmoved = moving._replace(responses=tuple(still(p, len(i)) for p, i in zip(paths, indices, strict=True)))
+        with_it, without = (score(self.potential(r), self.probes) for r in (moving, unmoved))
+        return unmoved if with_it.is_clearly_worse_than(without) else moving
+
+    def _either_side(
+        self, reference: Reference, change: np.ndarray, rounds: int
+    ) -> tuple[np.ndarray, Paths, Paths]:
+        for _ in range(4):
+            sides = [self._settle_at(reference, sign * change, rounds) for sign in (-1, 1)]
+            if sides[0] is not None and sides[1] is not None:
+                return change, sides[0], sides[1]
+            change = change / 4
+        return change, reference.paths, reference.paths
+
+    def _settle_at(self, reference: Reference, change: np.ndarray, rounds: int) -> Paths | None:
+        theta = reference.metric.centre + change
+        guesses = [reference.paths, self.predict(reference, change)][: 1 + bool(reference.responses)]
+        guess = min(guesses, key=lambda paths: self.paths.score(theta, paths).value)
+        paths, found = self.paths.settle(theta, guess, rounds)
+        return paths if found.value < math.inf else None
+
+    def predict(self, reference: Reference, change: np.ndarray) -> Paths:
+        """The paths' Gaussians after a change in the parameters."""
+        if not reference.responses:
+            return reference.paths
+        tensors = reference.with_arrays({k: torch.from_numpy(a) for k, a in reference.arrays().items()})
+        predicted = []
+        for block, markov, response in zip(self.layout.blocks, tensors.paths, tensors.responses, strict=True):
+            delta = change[reference.features.indices(self.groups, block.shape[1])]
+            predicted.append(Markov(*(f.numpy() for f in transport.moved(markov, response, torch.from_numpy(delta)))))
+        return tuple(predicted)
+
+    def recentre(self, reference: Reference, theta: np.ndarray) -> Reference:
+        paths = self.predict(reference, theta - reference.metric.centre)
+        return reference._replace(metric=reference.metric._replace(centre=theta), paths=paths)
+
+    def _choose_features(self, reference: Reference) -> Features:
+        """The shared parameters that pull hardest on the paths, as many as memory allows."""
+        candidates = [int(j) for j in self.groups.shared if j >= self.layout.discrete]
+        per_feature = sum(field.size for markov in reference.paths for field in markov)
+        room = min(MOST_FEATURES, max(_MOST_SLOPES // per_feature, 3))
+        if len(candidates) > room:
+            centre, spreads = reference.metric.centre, reference.metric.spreads(self.groups)
+            base = self.paths.score(centre, reference.paths).gradient
+
+            def pull(j: int) -> float:
+                theta = centre + spreads * (np.arange(len(centre)) == j)
+                gradient = self.paths.score(theta, reference.paths).gradient
+                return float(np.nan_to_num(np.linalg.norm(gradient - base), nan=np.inf))
+
+            candidates = sorted(sorted(candidates, key=pull)[-room:])
+        return Features(tuple(candidates), self.groups.in_plate)
+
+    def curvature(self, potential: Potential, points: np.ndarray) -> Curvature | None:
+        """The mean Hessian in ``u``. One probe serves the same parameter of every member."""
+        shared, local, _ = self.groups
+        count = self.layout.parameters
+        columns = np.zeros((len(shared) + local.shape[1], count))
+        valid = 0
+        for q in points:
+            base, found = potential(q), []
+            for moved in (*shared, *local.T):
+                probe = q.copy()
+                probe[moved] += _PROBE
+                found.append((potential(probe)[1][:count] - base[1][:count]) / _PROBE)
+                found[-1][moved] += 1.0
+            if np.isfinite(base[0]) and np.isfinite(found).all():
+                columns, valid = columns + found, valid + 1
+        if valid == 0:
+            return None
+        of_shared, of_local = np.split(columns / valid, [len(shared)])
+        dense, cross = of_shared[:, shared], np.moveaxis(of_shared[:, local], 0, -1)
+        whole = self.layout.discrete
+        dense[:whole], dense[:, :whole], cross[..., :whole] = 0.0, 0.0, 0.0
+        dense[:whole, :whole] = np.eye(whole)
+        return Curvature(dense, cross, np.moveaxis(of_local[:, local], 0, -1))
+
+    def rescale(self, reference: Reference, points: np.ndarray | None = None) -> Reference:
+        """Matches the metric to the curvature, without letting it reach into impossible regions."""
+        if self.layout.parameters == self.layout.discrete:
+            return reference
+        potential = self.potential(reference)
+        curvature = self.curvature(potential, self.probes if points is None else points)
+        metric = reference.metric
+        if curvature is not None:
+            metric = rewhiten(metric, curvature, _CURVATURE_FLOOR)
+        if points is not None:
+            return reference._replace(metric=metric)
+        count = self.layout.parameters
+        level = score(potential, self.paths.probes).value
+        for _ in range(20):
+            reference = reference._replace(metric=metric)
+            excess = score(self.potential(reference), self.probes).value - level
+            if not excess > 3 + count:
+                break
+            shrink = np.where(self.groups.shared < self.layout.discrete, 1.0, 0.6)
+            metric = metric._replace(
+                root=metric.root * shrink,
+                coupling=metric.coupling * shrink,
+                swell=metric.swell * shrink,
+                local_root=metric.local_root * 0.6,
+            )
+        return reference
+
+    def _step_parameters(self, reference: Reference) -> tuple[Reference, float]:
+        potential, count = self.potential(reference), self.layout.parameters
+        shift = np.zeros(self.layout.size)
+        first = current = score(potential, self.probes)
+        for _ in range(3):
+            curvature = self.curvature(potential, self.probes[:: max(len(self.probes) // 4, 1)] + shift)
+            if curvature is None or current.value == math.inf:
+                break
+            direction = np.zeros_like(shift)
+            direction[:count] = newton_step(self.groups, curvature, current.gradient[:count], _CURVATURE_FLOOR)
+            promised = -0.5 * float(direction @ current.gradient)
+            length, current = line_search(
+                lambda length: score(potential, self.probes, shift + length * direction),  # noqa: B023
+                current,
+                promised,
+            )
+            shift = shift + length * direction
+            if length == 0 or promised < 0.1:
+                break
+        theta = potential(shift)[1][self.layout.size :][:count]
+        gain = first.value - current.value if current.value < math.inf else math.inf
+        return self.recentre(reference, theta.copy()), gain

@@ -1,0 +1,101 @@
+"""A Gaussian Markov path, and how it moves with the parameters. Arrays have time first."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..layout import Layout, PathBlock
+from ..modelling.pins import Gaps
+
+_LARGEST_MERGED, _LARGEST_BLOCK = 4, 6
+
+
+class Markov(NamedTuple):
+    """``x = mean + y``, with ``y[t] = factor[t] y[t-1] + exp(log_scale[t]) (1 + shear[t]) z[t]``.
+
+    Vectors are ``(nodes, series, dim)``; matrices have one more axis; shears are strictly lower.
+    """
+
+    mean: Any
+    factor: Any
+    log_scale: Any
+    shear: Any
+
+    def towards(self, other: Markov, share: float) -> Markov:
+        return Markov(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
+
+
+class Response(NamedTuple):
+    """How a ``Markov`` moves with changes ``δ`` in some parameters, along a first axis.
+
+    Each field moves by ``slope · expm1(bend δ) / bend``, so that it may be linear in a parameter
+    or in its exponential. The mean is then scaled by ``exp(gauge · δ)``: in Brownian coordinates
+    a well-observed path shrinks as its scale parameter grows.
+    """
+
+    slope: Markov
+    bend: Markov
+    """Fields are ``(features, series)``."""
+    gauge: Any
+    """``(features, series, dim)``."""
+    reach: Any
+    """Past this ``|δ|``, ``(features, series)``, exponential growth turns linear."""
+
+
+def brownian(block: PathBlock) -> Markov:
+    """The prior: each step conditioned on the next pin, if there is one."""
+    times = np.concatenate([np.zeros((len(block.steps), 1)), block.steps.cumsum(-1)], -1)
+    remaining = Gaps(block.pinned, times).remaining.T
+    steps = steps_into(block)
+    with np.errstate(divide="ignore"):
+        kept = 1 / (1 + steps / remaining)
+    free = is_free(block)
+    factor = kept[..., None] * np.eye(block.shape[0])
+    log_scale = 0.5 * np.log(np.where(free, steps * kept, 1.0))
+    return Markov(np.zeros(free.shape), factor, log_scale, np.zeros(factor.shape))
+
+
+def still(markov: Markov, features: int) -> Response:
+    """A response of zero."""
+    _, series, dim = markov.mean.shape
+    ones = np.ones((features, series))
+    slope = Markov(*(np.zeros((features, *field.shape)) for field in markov))
+    return Response(slope, Markov(ones, ones, ones, ones), np.zeros((features, series, dim)), ones)
+
+
+def is_free(block: PathBlock) -> np.ndarray:
+    return ~block.pinned.T
+
+
+def steps_into(block: PathBlock) -> np.ndarray:
+    """The variance of the step that ends at each node, ``(nodes, series, 1)``; one for the first."""
+    return np.concatenate([np.ones((1, len(block.steps))), block.steps.T])[..., None]
+
+
+def part_of(flat: np.ndarray, block: PathBlock) -> np.ndarray:
+    """A time-first view of the block's values in a flat vector."""
+    return flat[block.span].reshape(block.shape).T
+
+
+def regroup(layout: Layout) -> Layout:
+    """Joins paths on one mesh, so that their coupling is fitted; splits very wide vectors."""
+    blocks: list[PathBlock] = []
+    for block in layout.blocks:
+        dim, series, nodes = block.shape
+        last = blocks[-1] if blocks else None
+        if dim > _LARGEST_BLOCK and not block.steered:
+            pinned = block.pinned.reshape(1, dim * series, nodes)
+            blocks.append(replace(block, steps=np.tile(block.steps, (dim, 1)), pinned=pinned))
+        elif (
+            last is not None
+            and not (last.steered or block.steered)
+            and last.shape[0] + dim <= _LARGEST_MERGED
+            and np.array_equal(last.steps, block.steps)
+        ):
+            blocks[-1] = replace(last, pinned=np.concatenate([last.pinned, block.pinned]))
+        else:
+            blocks.append(block)
+    return replace(layout, blocks=tuple(blocks))

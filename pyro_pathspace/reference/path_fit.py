@@ -1,0 +1,161 @@
+"""Fits the paths' Gaussian at fixed parameters.
+
+This is Newton's method on the variational objective: gradient and curvature are averaged over
+a fixed set of paths drawn from the current fit, and a change is kept only if it helps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiler import Function
+from ..layout import Layout
+from .curvature import Banded, Guided, Steering
+from .gaussian import Markov, brownian, is_free, part_of
+from .parameters import Groups, Metric
+from .potential import Potential, Reference
+
+Paths = tuple[Markov, ...]
+
+
+class Score(NamedTuple):
+    """The potential at each probe. Its mean is minus the evidence bound, up to a constant."""
+
+    energies: np.ndarray
+    gradient: np.ndarray
+    points: list[np.ndarray]
+
+    @property
+    def value(self) -> float:
+        valid = np.isfinite(self.energies).all() and np.isfinite(self.gradient).all()
+        return float(self.energies.mean()) if valid else math.inf
+
+    def is_clearly_worse_than(self, other: Score) -> bool:
+        if math.inf in (self.value, other.value):
+            return self.value == math.inf
+        pairs = (self.energies - other.energies).reshape(2, -1).mean(0)
+        noise = min(pairs.std() / math.sqrt(len(pairs)), 0.25 * abs(pairs.mean()) + 2)
+        return bool(pairs.mean() > 1.5 + 3 * noise)
+
+
+def score(potential: Potential, probes: np.ndarray, shift: np.ndarray | float = 0.0) -> Score:
+    """``probes`` are antithetic: their second half is minus the first."""
+    size = probes.shape[1]
+    results = [potential(probe + shift) for probe in probes]
+    # The probes' own squares are the same for every fit; only the shift's matter.
+    energies = np.array([psi for psi, _ in results]) + 0.5 * np.sum(np.square(shift))
+    gradient = sum(out[:size] for _, out in results) / len(probes) + shift
+    return Score(energies, np.asarray(gradient), [out[size:] for _, out in results])
+
+
+def line_search(at: Callable[[float], Score], start: Score, promised: float) -> tuple[float, Score]:
+    """A step length that improves on ``start``; zero if none is found."""
+    length, found = 1.0, at(1.0)
+    if start.value - found.value > 1.2 * promised > 0.5:  # as on the steep side of an exponential
+        while length < 1000 and (longer := at(2 * length)).value < found.value:
+            length, found = 2 * length, longer
+    for attempt in range(16):
+        if found.value < start.value:
+            return length, found
+        if promised * length < 1e-3:
+            break
+        length *= 0.5 if attempt < 3 else 0.1
+        found = at(length)
+    return 0.0, start
+
+
+class PathFitter:
+    def __init__(self, layout: Layout, density: Function, steerings: Sequence[Steering]) -> None:
+        self.layout, self.groups = layout, Groups.of(layout)
+        self.prior = tuple(brownian(block) for block in layout.blocks)
+        remaining = iter(steerings)
+        self.curvatures = [
+            Guided(block, next(remaining)) if block.steered else Banded(block, density)
+            for block in layout.blocks
+        ]
+        zeros = np.zeros(layout.parameters)
+        self._frozen = Metric.diagonal(self.groups, zeros, zeros)
+        self._potential = Potential(layout, density, Reference(self._frozen, self.prior))
+        self.probes = np.zeros((2, layout.size))
+
+    def use_probes(self, probes: np.ndarray) -> None:
+        self.probes = probes.copy()
+        self.probes[:, : self.layout.parameters] = 0.0
+
+    def score(self, theta: np.ndarray, paths: Paths, shift: np.ndarray | float = 0.0) -> Score:
+        self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
+        return score(self._potential, self.probes, shift)
+
+    def around(self, x: np.ndarray, paths: Paths | None = None) -> Paths:
+        """Gaussians with their means at ``x``."""
+        pairs = zip(self.layout.blocks, paths or self.prior, strict=True)
+        return tuple(markov._replace(mean=part_of(x, block).copy()) for block, markov in pairs)
+
+    def settle(
+        self, theta: np.ndarray, paths: Paths, rounds: int, *, steer: bool = False, enough: float = 0.02
+    ) -> tuple[Paths, Score]:
+        """Improves the fit until the mean gains less than ``enough``. The score may be infinite."""
+        paths, current = self._narrow_until_valid(theta, paths)
+        for _ in range(rounds if paths and current.value < math.inf else 0):
+            before = current.value
+            for k in range(len(paths)):
+                paths, current = self._update_factor(theta, paths, current, k, steer)
+            paths, current = self._update_means(theta, paths, current)
+            if abs(before - current.value) < enough:
+                break
+        return paths, current
+
+    def _narrow_until_valid(self, theta: np.ndarray, paths: Paths) -> tuple[Paths, Score]:
+        current = self.score(theta, paths)
+        for _ in range(12):
+            if current.value < math.inf:
+                break
+            paths = self.narrowed(paths, 1.0)
+            current = self.score(theta, paths)
+        return paths, current
+
+    def narrowed(self, paths: Paths, log_factor: float) -> Paths:
+        return tuple(
+            markov._replace(log_scale=markov.log_scale - log_factor * is_free(block))
+            for block, markov in zip(self.layout.blocks, paths, strict=True)
+        )
+
+    def _centre(self, shift: np.ndarray | None = None) -> np.ndarray:
+        """The flat vector at a point of the reference that was last scored."""
+        size = self.layout.size
+        return self._potential(np.zeros(size) if shift is None else shift)[1][size:]
+
+    def _update_factor(
+        self, theta: np.ndarray, paths: Paths, current: Score, k: int, steer: bool
+    ) -> tuple[Paths, Score]:
+        curvature, old = self.curvatures[k], paths[k]
+        new = curvature.fit(old, current.points)
+        undo = None
+        if steer and isinstance(curvature, Guided) and np.isfinite(curvature.gain).all():
+            self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
+            undo = curvature.steering.feedback()
+            new = curvature.adopt_gain(new, self._centre())
+            old = old._replace(mean=new.mean)
+        for share in (1.0, 0.5, 0.15):
+            trial = (*paths[:k], new if share == 1 else old.towards(new, share), *paths[k + 1 :])
+            found = self.score(theta, trial)
+            if not found.is_clearly_worse_than(current):
+                return trial, found
+        if undo is not None and isinstance(curvature, Guided):
+            curvature.steering.steer(*undo)
+        return paths, current
+
+    def _update_means(self, theta: np.ndarray, paths: Paths, current: Score) -> tuple[Paths, Score]:
+        direction = -current.gradient
+        promised = 0.5 * float(direction @ direction)
+        length, found = line_search(
+            lambda length: self.score(theta, paths, length * direction), current, promised
+        )
+        if length == 0:
+            return paths, current
+        paths = self.around(self._centre(length * direction), paths)
+        return paths, found._replace(energies=found.energies + self.probes @ (length * direction))

@@ -1,0 +1,125 @@
+"""The change of variable itself, in torch, so that the compiler supplies its gradient."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..compiler.loops import apply_factor, recur, recur_adjoint
+from ..layout import PathBlock
+from ..small_matrices import matvec, solve_lower
+from .gaussian import Markov, Response, is_free
+from .parameters import Groups, Metric
+
+
+class Features(NamedTuple):
+    """The parameters that the paths move with."""
+
+    shared: tuple[int, ...] = ()
+    local: bool = False
+
+    def indices(self, groups: Groups, series: int) -> np.ndarray:
+        """``(features, series)``: a member's own parameters move only its own path."""
+        shared = np.repeat(np.array(self.shared, dtype=np.int64)[:, None], series, 1)
+        own = self.local and groups.in_plate and len(groups.local) == series
+        return np.concatenate([shared, groups.local.T]) if own else shared
+
+
+def parameters_at(groups: Groups, metric: Metric, u: torch.Tensor) -> tuple[torch.Tensor, Any]:
+    """``θ - centre``, and the part of the log Jacobian that varies."""
+    shared = u[torch.from_numpy(groups.shared)]
+    change = matvec(metric.root, shared)
+    if groups.local.size == 0:
+        return change, 0.0
+    swell = _swell(metric, shared)
+    own = matvec(metric.local_root, u[torch.from_numpy(groups.local)])
+    local = matvec(metric.coupling, shared) + swell.exp() * own
+    return _in_order(groups, change, local), swell.sum()
+
+
+def standardise(groups: Groups, metric: Metric, inverse: Metric, change: torch.Tensor) -> torch.Tensor:
+    """The inverse of ``parameters_at``; ``inverse`` holds the inverted roots."""
+    shared = matvec(inverse.root, change[torch.from_numpy(groups.shared)])
+    if groups.local.size == 0:
+        return shared
+    own = change[torch.from_numpy(groups.local)] - matvec(metric.coupling, shared)
+    return _in_order(groups, shared, matvec(inverse.local_root, own / _swell(metric, shared).exp()))
+
+
+def _swell(metric: Metric, shared: torch.Tensor) -> torch.Tensor:
+    return matvec(metric.swell, shared)
+
+
+def _in_order(groups: Groups, shared: torch.Tensor, local: torch.Tensor) -> torch.Tensor:
+    order = np.argsort(np.concatenate([groups.shared, groups.local.T.ravel()]))
+    return torch.cat([shared, local.T.reshape(-1)])[torch.from_numpy(order)]
+
+
+def moved(markov: Markov, response: Response, delta: torch.Tensor) -> Markov:
+    """The Gaussian after a change ``delta``, ``(features, series)``, in the parameters."""
+    if len(delta) == 0:
+        return markov
+    fields = []
+    for field, slope, bend in zip(markov, response.slope, response.bend, strict=True):
+        exponent, cap = bend * delta, bend.abs() * response.reach
+        bent = torch.where(exponent < cap, exponent, cap)
+        amounts = (bent.expm1() + bent.exp() * (exponent - bent)) / bend
+        amounts = amounts.reshape(*amounts.shape, *[1] * (field.dim() - 2))
+        fields.append(sum((a * s for a, s in zip(amounts, slope, strict=True)), field))
+    gauge = (response.gauge * delta.unsqueeze(-1)).sum(0).exp()
+    return Markov(fields[0] * gauge, *fields[1:])
+
+
+class _Recurrence(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, factor: torch.Tensor, term: torch.Tensor) -> torch.Tensor:
+        y = recur(factor, term)
+        ctx.save_for_backward(factor, y)
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        factor, y = ctx.saved_tensors
+        adjoint, before = recur_adjoint(factor, gradient), _previous(y)
+        if factor.dim() > y.dim():
+            return adjoint.unsqueeze(-1) * before.unsqueeze(-2), adjoint
+        return adjoint * before, adjoint
+
+
+def _previous(y: torch.Tensor) -> torch.Tensor:
+    return torch.cat([torch.zeros_like(y[:1]), y[:-1]])
+
+
+def _factor(markov: Markov) -> torch.Tensor:
+    return markov.factor[..., 0] if markov.factor.shape[-1] == 1 else markov.factor  # type: ignore[no-any-return]
+
+
+def colour(block: PathBlock, markov: Markov, z: torch.Tensor, is_prior: bool) -> torch.Tensor:
+    """The path for standard normal ``z``. Pinned nodes ignore theirs, and are exactly zero."""
+    free = torch.from_numpy(is_free(block))
+    if z.shape[-1] > 1 and not is_prior:
+        entries = z.unbind(-1)
+        rows = [sum((markov.shear[..., i, j] * entries[j] for j in range(i)), entries[i]) for i in range(len(entries))]
+        z = torch.stack(rows, -1)
+    term = markov.log_scale.exp() * free * z
+    if block.steered or (is_prior and not block.pinned[..., 1:].any()):
+        y = term.cumsum(0)
+    else:
+        factor = markov.factor.diagonal(0, -2, -1) if is_prior else _factor(markov)
+        y = _Recurrence.apply(factor, term)
+    return y + markov.mean  # type: ignore[no-any-return]
+
+
+def whiten(block: PathBlock, markov: Markov, x: torch.Tensor) -> torch.Tensor:
+    """The inverse of ``colour``, with zero at pinned nodes."""
+    y = x - markov.mean
+    carried = _previous(y) if block.steered else apply_factor(_factor(markov), _previous(y))
+    sheared = (y - carried) * (-markov.log_scale).exp() * torch.from_numpy(is_free(block))
+    return solve_lower(markov.shear + torch.eye(x.shape[-1]), sheared)
+
+
+def brownian_energy(block: PathBlock, x: torch.Tensor) -> torch.Tensor:
+    increments = x.diff(dim=0)
+    return (increments * increments * torch.from_numpy(0.5 / block.steps.T)[..., None]).sum()

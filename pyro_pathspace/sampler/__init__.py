@@ -1,0 +1,1 @@
+"""The integrator, transitions and their tuning, on flat float64 arrays."""

@@ -1,0 +1,47 @@
+"""Linear algebra on batches of small matrices, entry by entry.
+
+Written this way it compiles to straight-line code with a lean gradient, and a failed
+factorisation gives NaN rather than an exception.
+"""
+
+from __future__ import annotations
+
+import torch
+
+
+def cholesky(matrix: torch.Tensor, smallest_pivot: torch.Tensor | None = None) -> torch.Tensor:
+    """The lower factor. Pivots below ``smallest_pivot``, one for each row, are raised to it."""
+    entries = [row.unbind(-1) for row in matrix.unbind(-2)]
+    zero = torch.zeros_like(entries[0][0])
+    factor = [[zero] * len(entries) for _ in entries]
+    for i in range(len(entries)):
+        for j in range(i + 1):
+            rest = entries[i][j] - sum(factor[i][k] * factor[j][k] for k in range(j))
+            if i == j and smallest_pivot is not None:
+                rest = torch.maximum(rest, smallest_pivot[..., i])
+            factor[i][j] = rest.sqrt() if i == j else rest / factor[j][j]
+    return torch.stack([torch.stack(row, -1) for row in factor], -2)
+
+
+def solve_lower(lower: torch.Tensor, vector: torch.Tensor) -> torch.Tensor:
+    solved: list[torch.Tensor] = []
+    for i, (row, value) in enumerate(zip(lower.unbind(-2), vector.unbind(-1), strict=True)):
+        entries = row.unbind(-1)
+        solved.append((value - sum(entries[j] * solved[j] for j in range(i))) / entries[i])
+    return torch.stack(solved, -1)
+
+
+def solve_lower_matrix(lower: torch.Tensor, matrix: torch.Tensor) -> torch.Tensor:
+    return solve_lower(lower.unsqueeze(-3), matrix.mT).mT
+
+
+def matvec(matrix: torch.Tensor, vector: torch.Tensor) -> torch.Tensor:
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def matmul(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    return (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2)
+
+
+def diagonal(matrix: torch.Tensor) -> torch.Tensor:
+    return torch.stack([matrix[..., i, i] for i in range(matrix.shape[-1])], -1)

@@ -1,0 +1,171 @@
+"""Functions of the model's flat vector: native where that is safe, eager otherwise."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import torch
+
+from ..compiler import Function, NativeFunction, PythonFunction, Tracer, Unsupported
+from ..modelling.coordinates import Feedback
+from .target import Target, evaluating, gradients, is_numerical_failure
+from .walk import FromVector
+
+Results = tuple[torch.Tensor, Sequence[torch.Tensor]]
+# Runs the model at a flat vector, and gives a number and some tensors.
+Readout = Callable[[torch.Tensor, Mapping[str, Feedback]], Results]
+
+
+def density(target: Target, with_gradient: bool = True) -> Readout:
+    """Φ and its gradient."""
+
+    def read(x: torch.Tensor, feedback: Mapping[str, Feedback]) -> Results:
+        pieces = target.pieces(x)
+        value = target.run(FromVector(target.plan, feedback, pieces)).potential()
+        return value, gradients(value, list(pieces.values())) if with_gradient else []
+
+    return read
+
+
+def site_values(target: Target, names: Sequence[str], unconstrained: Sequence[str] = ()) -> Readout:
+    """The values of sites, in the model's units unless listed as ``unconstrained``."""
+
+    def read(x: torch.Tensor, feedback: Mapping[str, Feedback]) -> Results:
+        pieces = {key: piece.detach() for key, piece in target.pieces(x).items()}
+        walk = target.run(FromVector(target.plan, feedback, pieces))
+        return torch.zeros(()), [
+            walk.free[name, "value"] if name in unconstrained else walk.sites[name].value
+            for name in names
+        ]
+
+    return read
+
+
+class Backend:
+    """Builds functions, and keeps the native ones honest by comparing them with the model.
+
+    :param jit_compile: True for native or an error, False for eager, None for native if possible.
+    """
+
+    def __init__(self, target: Target, jit_compile: bool | None) -> None:
+        self.target, self._required = target, jit_compile is True
+        self.is_native = jit_compile is not False
+        self._compiled: list[tuple[NativeFunction, Function]] = []
+
+    def build(self, readout: Readout, points: Sequence[np.ndarray]) -> Function:
+        """Traces at the first of ``points``, and compares at all of them."""
+        eager = self._eager(readout, points[0])
+        if not self.is_native:
+            return eager
+        try:
+            native = self._native(readout, points[0])
+            _compare(native, eager, points)
+        except Unsupported as cause:
+            self._fall_back(cause)
+            return eager
+        self._compiled.append((native, eager))
+        return native
+
+    def still_agrees(self, x: np.ndarray) -> bool:
+        """Compares again. If not, later functions are eager, and earlier ones must be rebuilt."""
+        try:
+            for native, eager in self._compiled:
+                if native.input_size == x.size:
+                    _compare(native, eager, [x])
+        except Unsupported as cause:
+            self._fall_back(cause)
+            self._compiled = []
+            return False
+        return True
+
+    def set_feedback(self, name: str, gain: np.ndarray, centre: np.ndarray) -> None:
+        held = self.target.feedback[name]
+        for part, tensor, values in zip(Feedback._fields, held, (gain, centre), strict=True):
+            tensor.numpy()[...] = values.reshape(tensor.shape)
+            for native, _ in self._compiled:
+                native.parameters[f"{part} of {name}"][...] = tensor.numpy()
+
+    def _fall_back(self, cause: Unsupported) -> None:
+        if self._required:
+            raise RuntimeError(
+                f"The model cannot be compiled: {cause}. Rewrite that part, or leave jit_compile "
+                "at None to run it eagerly."
+            ) from None
+        self.is_native = False
+        warnings.warn(
+            f"The model runs eagerly, which is right but much slower. It cannot be compiled: "
+            f"{cause}. Pass jit_compile=False to silence this.",
+            stacklevel=2,
+        )
+
+    def _native(self, readout: Readout, x: np.ndarray) -> NativeFunction:
+        tracer = Tracer(x)
+        feedback = {
+            name: Feedback(
+                *(tracer.parameter(f"{part} of {name}", t.numpy()) for part, t in held._asdict().items())
+            )
+            for name, held in self.target.feedback.items()
+        }
+        with evaluating(), tracer.recording() as traced:
+            try:
+                value, outputs = readout(traced, feedback)
+            except Exception as error:
+                # A solve's values are only stand-ins while tracing, and may break the model.
+                if not (tracer.escape or is_numerical_failure(error)):
+                    raise
+                raise Unsupported(tracer.escape or str(error)) from error
+        return tracer.compile(value, outputs)
+
+    def _eager(self, readout: Readout, example: np.ndarray) -> PythonFunction:
+        def read(x: np.ndarray) -> tuple[float, np.ndarray]:
+            with evaluating():
+                value, outputs = readout(torch.tensor(x), self.target.feedback)
+            flat = [output.detach().double().reshape(-1) for output in outputs]
+            return value.item(), torch.cat(flat).numpy() if flat else np.empty(0)
+
+        size = read(example)[1].size
+
+        def read_or_reject(x: np.ndarray) -> tuple[float, np.ndarray]:
+            try:
+                if np.isfinite(x).all():
+                    return read(x)
+            except Exception as error:
+                if not is_numerical_failure(error):
+                    raise
+            return math.nan, np.full(size, math.nan)
+
+        return PythonFunction(read_or_reject, example.size, size)
+
+
+def _compare(native: Function, eager: Function, points: Sequence[np.ndarray]) -> None:
+    for x in points:
+        expected, found = eager(x), native(x)
+        if not (math.isfinite(expected[0]) and np.isfinite(expected[1]).all()):
+            if math.isfinite(found[0]) and np.isfinite(found[1]).all():
+                raise Unsupported("compiled code gave a number where the model gives none")
+            continue
+        if not _close(expected, found, 0.0, 0.0):
+            # Chaotic or ill-conditioned models amplify rounding; measure by how much.
+            jiggled = native(x * (1 + 1e-13 * np.cos(np.arange(x.size))))
+            slack = abs(jiggled[0] - found[0]), np.abs(jiggled[1] - found[1]).max(initial=0.0)
+            if not _close(expected, found, *slack):
+                raise Unsupported(
+                    "compiled and eager values differ, so the model depends on something that a "
+                    "trace cannot see"
+                )
+
+
+def _close(
+    expected: tuple[float, np.ndarray],
+    found: tuple[float, np.ndarray],
+    value_slack: float,
+    vector_slack: float,
+) -> bool:
+    size = np.abs(expected[1])
+    allowed = 1e-7 * size + 1e-9 * (1 + size.max(initial=0.0)) + 10 * vector_slack
+    return abs(expected[0] - found[0]) <= 1e-7 + 1e-10 * abs(expected[0]) + 10 * value_slack and bool(
+        (np.abs(expected[1] - found[1]) <= allowed).all()
+    )

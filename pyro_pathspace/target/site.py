@@ -1,0 +1,204 @@
+"""One sample statement, seen through its masks, scales and wrappers."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import MaskedDistribution
+from torch.distributions import constraints, transform_to
+
+from ..modelling.diffusion import Diffusion
+from ..modelling.diffusion_checks import OutsideSupport, check_diffusion
+from ..modelling.observations import PoissonProcess
+
+_BOUNDS = ("lower_bound", "upper_bound")
+
+
+class Site:
+    """``law`` is the innermost distribution; ``mask`` and ``scale`` line up with its batch."""
+
+    def __init__(self, msg: Any) -> None:
+        self.msg, self.name = msg, msg["name"]
+        law, self.inner_dims = msg["fn"], 0
+        masks = [(msg["mask"], 0)]
+        while isinstance(law, torch.distributions.Independent | MaskedDistribution):
+            if isinstance(law, MaskedDistribution):
+                masks.append((law._mask, self.inner_dims))
+            else:
+                self.inner_dims += law.reinterpreted_batch_ndims
+            law = law.base_dist
+        self.law: Any = law
+        self.is_off = any(mask is False for mask, _ in masks)
+        self.mask: torch.Tensor | None = None
+        for mask, depth in masks:
+            if mask is not None and mask is not True:
+                mask = _append_axes(torch.as_tensor(mask), self.inner_dims - depth)
+                self.mask = mask if self.mask is None else self.mask & mask
+        scale = msg["scale"]
+        self.scale = _append_axes(scale, self.inner_dims) if torch.is_tensor(scale) else scale
+
+    @property
+    def value(self) -> torch.Tensor:
+        return self.msg["value"]  # type: ignore[no-any-return]
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.mask is not None or torch.is_tensor(self.scale) or self.scale != 1
+
+    @property
+    def is_data(self) -> bool:
+        """Observed, and neither a factor nor a deterministic value."""
+        return self.msg["is_observed"] and not isinstance(self.law, dist.Unit | dist.Delta)
+
+    def ignore_mask(self) -> None:
+        self.mask, self.is_off = None, False
+
+    def weigh(self, log_prob: torch.Tensor) -> torch.Tensor:
+        scaled = log_prob * self.scale
+        return scaled if self.mask is None else torch.where(self.mask, scaled, 0.0)
+
+    def event_mask(self) -> torch.Tensor:
+        """The mask, lined up with the value."""
+        assert self.mask is not None
+        return _append_axes(self.mask, self.law.event_dim)
+
+    def _scored_value(self) -> torch.Tensor:
+        """Masked data may be NaN, which a mask would keep out of the value but not the gradient."""
+        if self.mask is None or not self.is_data:
+            return self.value
+        return torch.where(self.event_mask(), self.value, _feasible(self.law, self.value))
+
+    def log_prob(self) -> torch.Tensor:
+        """Masked and scaled, for each independent observation."""
+        if self.is_off:
+            return torch.zeros(())
+        if isinstance(self.law, dist.Delta) and self.value is self.law.v:
+            return self.weigh(self.law.log_density)
+        value = self._scored_value()
+        log_prob = self.law.log_prob(value)
+        # With validation off, a formula may give a finite number outside its domain.
+        for _, constraint, argument in self._arguments():
+            if argument.requires_grad and _is_bounded(constraint) and not _guards_itself(self.law):
+                inside = constraint.check(argument)
+                log_prob = torch.where(inside, log_prob, -math.inf)
+        support = _support(self.law)
+        if self.is_data and support is not None and _is_bounded(support):
+            log_prob = torch.where(support.check(value), log_prob, -math.inf)
+        return self.weigh(log_prob)
+
+    def _arguments(self) -> Iterator[tuple[str, constraints.Constraint, torch.Tensor]]:
+        """The parameters as they were given, without those derived on demand."""
+        law = self.law
+        given = vars(law).get("_param")
+        for name, constraint in getattr(law, "arg_constraints", {}).items():
+            if name in ("probs", "logits") and given is not None and vars(law).get(name) is not given:
+                continue
+            lazy = isinstance(getattr(type(law), name, None), torch.distributions.utils.lazy_property)
+            if (lazy and name not in vars(law)) or constraints.is_dependent(constraint):
+                continue
+            argument = getattr(law, name, None)
+            if isinstance(argument, torch.Tensor):
+                yield name, constraint, argument
+
+    def check_law(self) -> None:
+        """What Pyro's validation would check, but blind to masked entries."""
+        if self.is_off or isinstance(self.law, dist.Unit | dist.Delta):
+            return
+        if isinstance(self.law, Diffusion):
+            check_diffusion(self.law)
+        for name, constraint, argument in self._arguments():
+            if self._any_unmasked(~constraint.check(argument)):
+                raise OutsideSupport(
+                    f"the parameter `{name}` of {type(self.law).__name__} must satisfy "
+                    f"{constraint}, but is {_preview(argument)}."
+                )
+
+    def check_data(self) -> None:
+        if self.is_off or not self.is_data:
+            return
+        self._check_shape()
+        value = self._scored_value()
+        if value.isnan().any():
+            raise ValueError(
+                f"the observed data hold NaN, first at {value.isnan().nonzero()[0].tolist()}. Mask "
+                "missing values, as in dist.Normal(...).mask(~y.isnan()), or drop them."
+            )
+        support = _support(self.law)
+        if support is not None and self._any_unmasked(~support.check(value)):
+            raise OutsideSupport(
+                f"an observation is outside the support of {type(self.law).__name__}, {support}: "
+                f"{_preview(value[~support.check(value)] if value.dim() else value)}."
+            )
+
+    def _check_shape(self) -> None:
+        fn, shape = self.msg["fn"], self.value.shape
+        if isinstance(self.law, PoissonProcess):
+            return
+        pairs = list(zip(reversed(shape), reversed(fn.shape()), strict=False))
+        clash = any(a != b and 1 not in (a, b) for a, b in pairs)
+        short = any(a < b for a, b in pairs[: fn.event_dim])
+        if clash or short:
+            raise ValueError(
+                f"the data have shape {tuple(shape)} but the distribution {tuple(fn.shape())}; "
+                "their lengths must match."
+            )
+        if shape[-1:] == (1,) and len(shape) > len(fn.shape()) > 0 and shape[-2] == fn.shape()[-1] > 1:
+            warnings.warn(
+                f"Site {self.name!r}: data of shape {tuple(shape)} against a distribution of shape "
+                f"{tuple(fn.shape())} score every pair. Use squeeze(-1) if that is not meant.",
+                stacklevel=2,
+            )
+
+    def _any_unmasked(self, faults: torch.Tensor) -> bool:
+        while faults.dim() > max(len(self.law.batch_shape), self.value.dim() - self.law.event_dim):
+            faults = faults.any(-1)
+        return bool((faults if self.mask is None else faults & self.mask).any())
+
+
+def bounds(constraint: Any) -> Iterator[torch.Tensor]:
+    """The tensors that a constraint is made of."""
+    for part in vars(constraint).values():
+        for item in part if isinstance(part, list | tuple) else [part]:
+            if isinstance(item, torch.Tensor):
+                yield item
+            elif isinstance(item, constraints.Constraint):
+                yield from bounds(item)
+
+
+def _append_axes(tensor: torch.Tensor, count: int) -> torch.Tensor:
+    return tensor.reshape(tensor.shape + (1,) * count)
+
+
+def _support(law: Any) -> Any:
+    try:
+        return None if constraints.is_dependent(law.support) else law.support
+    except (NotImplementedError, AttributeError):
+        return None
+
+
+def _is_bounded(constraint: Any) -> bool:
+    return any(hasattr(constraint, name) for name in _BOUNDS)
+
+
+def _guards_itself(law: Any) -> bool:
+    """These take the logarithm of their only bounded parameter."""
+    return type(law) in (dist.Normal, dist.LogNormal, dist.HalfNormal, dist.Exponential)
+
+
+def _feasible(law: Any, like: torch.Tensor) -> torch.Tensor:
+    if hasattr(law, "placeholder"):
+        return torch.tensor(law.placeholder)
+    support = _support(law)
+    if support is None or support.is_discrete:
+        return torch.as_tensor(getattr(support, "lower_bound", 0)).to(like.dtype)
+    return transform_to(support)(torch.zeros(like.shape)).detach()  # type: ignore[no-any-return]
+
+
+def _preview(values: torch.Tensor) -> str:
+    shown = [f"{value:.4g}" for value in values.detach().flatten()[:4].tolist()]
+    return ", ".join(shown + ["..."] * (values.numel() > 4))

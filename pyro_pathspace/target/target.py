@@ -1,0 +1,198 @@
+"""The model and its data as Φ(x), evaluated eagerly."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import pyro
+import torch
+from pyro import poutine
+
+from ..modelling.coordinates import Feedback
+from ..modelling.diffusion_checks import OutsideSupport
+from ..modelling.scheme import gradient_of_sum
+from ..precision import MODEL_LOCK, float64
+from .initial import FromValues, InitStrategy, near_origin, near_prior_median
+from .slots import Key, arrange
+from .walk import SITES_CHANGE, FromVector, Plan, Walk
+
+AnyWalk = TypeVar("AnyWalk", bound=Walk)
+_ATTEMPTS = 40
+_NUMERICAL_FAILURES = (torch.linalg.LinAlgError, np.linalg.LinAlgError, ArithmeticError, OutsideSupport)
+_DOMAIN_MESSAGES = ("math domain", "Expected parameter", "Expected value argument")
+
+
+def is_numerical_failure(error: Exception) -> bool:
+    """Whether the model failed because of where it was evaluated, rather than how it is written."""
+    return isinstance(error, _NUMERICAL_FAILURES) or (
+        isinstance(error, ValueError) and any(text in str(error) for text in _DOMAIN_MESSAGES)
+    )
+
+
+@contextlib.contextmanager
+def evaluating() -> Iterator[None]:
+    """The setting in which the model always runs: float64, unvalidated, unseen by handlers."""
+    with float64(), pyro.validation_enabled(False), poutine.block(), torch.enable_grad():
+        yield
+
+
+class Target:
+    """Finds the model's sites, checks them, and evaluates the model at any flat vector."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+        *,
+        gibbs_sites: Sequence[str] = (),
+        steer: bool = False,
+        strategy: InitStrategy | None = None,
+    ) -> None:
+        self._model, self._args, self._kwargs = model, args, kwargs
+        self._strategy = strategy
+        self.plan = Plan(frozenset(gibbs_sites), steer)
+        self.feedback: dict[str, Feedback] = {}
+        self.dtype = self._model_dtype()
+        self.example = self._first_valid_walk({})
+        self.plan.names = set(self.example.sites)
+        self.plan.slots, self.layout = arrange(self.plan.slots)
+        self.latent_names = sorted({name for name, _ in self.plan.slots})
+        self._check_structure()
+        for (name, _), slot in self.plan.slots.items():
+            if slot.steered_dim and slot.prior is not None:
+                shape = (len(slot.prior.mesh) - 1, *slot.prior.batch_shape)
+                gain = torch.zeros(*shape, slot.prior.state_dim or 1, slot.steered_dim).double()
+                self.feedback[name] = Feedback(gain, gain[..., 0, :].clone())
+
+    def run(self, walk: AnyWalk) -> AnyWalk:
+        """Call inside ``evaluating()``."""
+        model, plan = self._model, walk.plan
+        if plan.summed and plan.names is not None:
+            enumerated = poutine.infer_config(
+                model, lambda site: {"enumerate": "parallel"} if site["name"] in plan.summed else {}
+            )
+            model = poutine.enum(enumerated, first_available_dim=-1 - plan.plate_nesting)
+        with walk:
+            model(*self._args, **self._kwargs)
+        if plan.names is not None and len(walk.sites) != len(plan.names):
+            raise ValueError(SITES_CHANGE.format(min(plan.names - set(walk.sites))))
+        return walk
+
+    def pieces(self, x: torch.Tensor) -> dict[Key, torch.Tensor]:
+        return {key: x[slot.span].detach().requires_grad_() for key, slot in self.plan.slots.items()}
+
+    def walk_at(self, x: np.ndarray, check: bool = False) -> FromVector:
+        """Call inside ``evaluating()``."""
+        return self.run(FromVector(self.plan, self.feedback, self.pieces(torch.tensor(x)), check))
+
+    def flatten(self, walk: Walk) -> np.ndarray:
+        slots = self.plan.slots.items()
+        parts = [slot.as_stored(walk.free[key]).detach().reshape(-1) for key, slot in slots]
+        return torch.cat(parts).double().numpy()
+
+    def locate(self, values: Mapping[str, torch.Tensor]) -> np.ndarray:
+        """The flat vector at which the latent sites take these values, in the model's units."""
+        with evaluating():
+            return self.flatten(self.run(FromValues(self.plan, self.feedback, values)))
+
+    def starting_points(self, values: Mapping[str, torch.Tensor], count: int) -> list[np.ndarray]:
+        """Valid points that keep ``values``; just one if the user chose how to make the rest."""
+        chosen = self._strategy is not None or set(self.latent_names) <= set(values)
+        attempts = range(1 if chosen else count)
+        return [self.flatten(self._first_valid_walk(values, first)) for first in attempts]
+
+    def _attempt(self, values: Mapping[str, torch.Tensor], number: int, first: int = 0) -> FromValues:
+        strategy = self._strategy or (near_origin if (first + number) % 4 == 3 else near_prior_median)
+        roughness = 0.5 ** (number // 2)
+        return FromValues(self.plan, self.feedback, values, strategy, roughness, check=True)
+
+    def _first_valid_walk(self, values: Mapping[str, torch.Tensor], first: int = 0) -> FromValues:
+        failure: Exception | None = None
+        for number in range(_ATTEMPTS):
+            try:
+                with evaluating():
+                    walk = self.run(self._attempt(values, number, first))
+                    for name, term in walk.terms().items():
+                        if not term.isfinite():
+                            raise OutsideSupport(f"Site {name!r}: its log density is {term.item()}.")
+                return walk
+            except Exception as error:
+                if not is_numerical_failure(error):
+                    raise
+                failure = failure or error
+        raise ValueError(
+            f"{failure} No valid starting point was found in {_ATTEMPTS} attempts; check the data "
+            "and priors of that site, or pass init_strategy=init_to_value(...)."
+        ) from failure
+
+    def _model_dtype(self) -> torch.dtype:
+        """The widest dtype of the latent sites when the model runs as it was written."""
+        dtype = torch.get_default_dtype()
+        walk = FromValues(Plan(self.plan.gibbs_sites, False), {}, {}, roughness=0.0)
+        # Whatever goes wrong here is either met again in float64, or cured by it.
+        quiet = contextlib.suppress(Exception)
+        with MODEL_LOCK, quiet, pyro.validation_enabled(False), poutine.block():
+            self.run(walk)
+        for name, _ in walk.free:
+            law = walk.sites[name].law
+            tensors = [value for value in vars(law).values() if torch.is_tensor(value)]
+            own = getattr(law, "dtype", None) or (law.mesh.dtype if hasattr(law, "mesh") else None)
+            for candidate in [own] if own else [tensor.dtype for tensor in tensors]:
+                dtype = torch.promote_types(dtype, candidate)
+        return dtype
+
+    def _check_structure(self) -> None:
+        missing = self.plan.gibbs_sites - set(self.latent_names)
+        if missing:
+            raise ValueError(
+                f"gibbs_sites names {sorted(missing)}, but the latent sites are {self.latent_names}."
+            )
+        if not self.latent_names:
+            raise ValueError("The model has no continuous latent site, so there is nothing to sample.")
+        x = self.flatten(self.example)
+        self._refuse_randomness(x)
+        self._find_unused(x, self.flatten(self._first_valid_walk({})))
+
+    def _refuse_randomness(self, x: np.ndarray) -> None:
+        before = torch.get_rng_state()
+        with evaluating():
+            first, second = (self.walk_at(x).potential().item() for _ in range(2))
+        if not torch.equal(before, torch.get_rng_state()) or not math.isclose(first, second):
+            raise ValueError(
+                "The model draws random numbers outside pyro.sample (torch.randn, dropout, a "
+                "blocked site), so its density is not a function of its sites. Make each draw a "
+                "sample site, or draw it once and pass it in."
+            )
+
+    def _find_unused(self, x: np.ndarray, other: np.ndarray) -> None:
+        masked = {n for n in self.latent_names if self.example.sites[n].mask is not None}
+        with evaluating():
+            for name in masked:
+                slot, mask = self.plan.slots[name, "value"], self.example.sites[name].mask
+                assert mask is not None
+                if slot.shape != self.example.sites[name].value.shape and slot.prior is None:
+                    continue
+                where = self.example.sites[name].event_mask().expand(slot.shape)
+                moved = x.copy()
+                shifted = other[slot.span] + (slot.prior is None) * 0.37
+                kept = slot.as_stored(where).reshape(-1).numpy()
+                moved[slot.span] = np.where(kept, x[slot.span], shifted)
+                with contextlib.suppress(*_NUMERICAL_FAILURES):
+                    here, there = self.walk_at(x), self.walk_at(moved)
+                    for walk in (here, there):
+                        walk.sites[name].ignore_mask()
+                    one, two = here.terms(), there.terms()
+                    if not mask.requires_grad and all(one[n] == two[n] for n in one if n != name):
+                        self.plan.unused.add(name)
+
+
+def gradients(value: torch.Tensor, leaves: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    if len(leaves) == 1 or not value.requires_grad:
+        return [gradient_of_sum(value, leaf) for leaf in leaves]
+    found = torch.autograd.grad(value, leaves, allow_unused=True)
+    return [torch.zeros_like(x) if g is None else g for x, g in zip(leaves, found, strict=True)]
