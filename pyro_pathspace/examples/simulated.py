@@ -42,7 +42,7 @@ def double_well(observations: int = 100) -> Workload:
 
 def predator_prey_model(grid: TimeGrid, counts: torch.Tensor | None) -> torch.Tensor:
     birth = pyro.sample("birth", dist.LogNormal(-0.7, 0.5))
-    predation = pyro.sample("predation", dist.LogNormal(-6.0, 0.5))
+    predation = pyro.sample("predation", dist.LogNormal(-7.0, 0.5))
     death = pyro.sample("death", dist.LogNormal(-1.2, 0.5))
 
     def rates(x: torch.Tensor) -> tuple[torch.Tensor, ...]:
@@ -59,7 +59,7 @@ def predator_prey_model(grid: TimeGrid, counts: torch.Tensor | None) -> torch.Te
         rows = [[born, -eaten, none], [none, eaten, -died]]
         return torch.stack([torch.stack(row, -1) for row in rows], -2)
 
-    start = torch.tensor([100.0, 120.0])
+    start = torch.tensor([300.0, 350.0])
     x = pyro.sample("x", Diffusion(drift, scale, grid, start=start, state_dim=2, noise_dim=3))
     return pyro.sample("counts", dist.Poisson(x[..., grid.index, :]).to_event(2), obs=counts)
 
@@ -67,7 +67,7 @@ def predator_prey_model(grid: TimeGrid, counts: torch.Tensor | None) -> torch.Te
 def predator_prey(observations: int = 40) -> Workload:
     """Lotka–Volterra in the chemical Langevin form: one noise for each of three reactions."""
     grid = TimeGrid(range(1, observations + 1), start=0, substeps=10)
-    return _workload(predator_prey_model, grid, birth=0.5, predation=0.0025, death=0.3)
+    return _workload(predator_prey_model, grid, birth=0.5, predation=0.001, death=0.3)
 
 
 def fitzhugh_model(grid: TimeGrid, y: torch.Tensor | None) -> torch.Tensor:

@@ -45,7 +45,7 @@ class Banded:
         own = 0.5 * (own + own.swapaxes(-1, -2)) + (precision + _next(precision))[..., None] * eye
         own = np.where(free[..., None] & free[..., None, :], own, eye)
         links[1:] -= (precision[1:] * (free[1:] & free[:-1]))[..., None] * eye
-        return Markov(current.mean, *self._factorise(own, links, np.where(free, precision, 1.0)))
+        return Markov(current.mean, *self._factorise(own, links, np.where(free, precision, 1.0)), current.bias)
 
     def _probe(self, current: Markov, points: Sequence[np.ndarray]) -> np.ndarray:
         """Hessian times each of the three combs, ``(3, nodes, series, dim, dim)``."""

@@ -16,7 +16,7 @@ from .gaussian import Markov, Response, still
 from .parameters import Curvature, Groups, Metric, newton_step, rewhiten
 from .path_fit import PathFitter, Paths, line_search, score
 from .potential import Potential, Reference
-from .response import respond, stack
+from .response import respond
 from .transport import Features
 
 MOST_FEATURES = 24
@@ -24,7 +24,9 @@ _MOST_SLOPES = 60_000_000
 _HALF_WIDTH = 1.5  # in posterior standard deviations
 _SEARCH_ROUNDS = 60
 _CURVATURE_FLOOR = 0.04  # so a spread grows at most fivefold in one update
-_PROBE = 1e-4
+_PROBE = 1e-3
+_MISFIT_POINTS = 12
+_TOLERABLE_MISFIT = 1.0
 
 
 class Fitter:
@@ -108,22 +110,72 @@ class Fitter:
         if not paths or found.value == math.inf or self.layout.parameters == self.layout.discrete:
             return fitted
         features = reference.features if reference.responses else self._choose_features(fitted)
-        widths = _HALF_WIDTH * metric.spreads(self.groups)
+        features = features._replace(corrected=False)
         indices = [features.indices(self.groups, b.shape[1]) for b in self.layout.blocks]
-        responses: list[list[Response]] = [[] for _ in paths]
-        for feature, moving in enumerate(max(indices, key=len)):
+        widths = _HALF_WIDTH * metric.spreads(self.groups)
+        on_axes: list[list[tuple[np.ndarray, Paths]]] = []
+        for moving in max(indices, key=len):
             change = np.zeros(len(widths))
             change[moving] = widths[moving]
             change, below, above = self._either_side(reference._replace(paths=paths), change, side_rounds)
+            on_axes.append([(-change, below), (change, above)])
+
+        def responding(off_axes: list[tuple[np.ndarray, Paths]]) -> Reference:
+            responses = []
             for k, index in enumerate(indices):
-                if feature < len(index):
-                    responses[k].append(respond(paths[k], below[k], above[k], change[index[feature]]))
-        joined = tuple(stack(r, still(p, 0)) for r, p in zip(responses, paths, strict=True))
-        moving = Reference(metric, paths, joined, features)
+                fits = [*(fit for pair in on_axes[: len(index)] for fit in pair), *off_axes]
+                deltas = np.array([change[index] for change, _ in fits])
+                own = [fit[k] for _, fit in fits]
+                responses.append(respond(paths[k], own, deltas) if len(index) else still(paths[k], 0))
+            return Reference(metric, paths, tuple(responses), features)
+
+        moving = responding([])
+        moving = responding(self._off_axes(moving, min(2 * len(on_axes), len(self.probes))))
         # Where the response misleads, as when the fits on either side found other modes, drop it.
         unmoved = moving._replace(responses=tuple(still(p, len(i)) for p, i in zip(paths, indices, strict=True)))
         with_it, without = (score(self.potential(r), self.probes) for r in (moving, unmoved))
-        return unmoved if with_it.is_clearly_worse_than(without) else moving
+        moving = unmoved if with_it.is_clearly_worse_than(without) else moving
+        return self._corrected_if_worthwhile(moving)
+
+    def _off_axes(self, reference: Reference, count: int) -> list[tuple[np.ndarray, Paths]]:
+        """Means at parameters drawn from the metric, which show how parameters interact."""
+        fits = []
+        for _ in range(count):
+            change = self._typical_change(reference)
+            guess = self.predict(reference, change)
+            paths, found = self.paths.settle(reference.metric.centre + change, guess, 3, means_only=True)
+            if found.value < math.inf:
+                fits.append((change, paths))
+        return fits
+
+    def _typical_change(self, reference: Reference) -> np.ndarray:
+        u = self._rng.standard_normal(self.layout.parameters).clip(-2, 2)
+        u[: self.layout.discrete] = 0.0
+        metric = Metric(*map(torch.from_numpy, reference.metric))
+        return transport.parameters_at(self.groups, metric, torch.from_numpy(u))[0].numpy()
+
+    def _corrected_if_worthwhile(self, reference: Reference) -> Reference:
+        """The correction triples the cost, so it must remove a good part of the misfit."""
+        count, size = self.layout.parameters, self.layout.size
+        points = np.zeros((_MISFIT_POINTS, size))
+        points[:, :count] = 1.5 * self._rng.standard_normal((len(points), count)).clip(-2, 2)
+        points[:, : self.layout.discrete] = 0.0
+
+        def misfit(candidate: Reference) -> float:
+            """The mean's distance from the paths' conditional mean, in nats."""
+            potential, found = self.potential(candidate), []
+            for point in points:
+                slope = score(potential, self.paths.probes, point).gradient[count:]
+                found.append(0.5 * float(slope @ slope))
+            return float(np.quantile(np.nan_to_num(found, nan=1e300, posinf=1e300), 0.75))
+
+        plain = misfit(reference)
+        if plain < _TOLERABLE_MISFIT:
+            return reference
+        corrected = reference._replace(features=reference.features._replace(corrected=True))
+        import os
+        if os.environ.get("DBG"): print("misfit", plain, misfit(corrected))
+        return corrected if misfit(corrected) < 0.4 * plain else reference
 
     def _either_side(
         self, reference: Reference, change: np.ndarray, rounds: int

@@ -23,6 +23,8 @@ class Markov(NamedTuple):
     factor: Any
     log_scale: Any
     shear: Any
+    bias: Any
+    """The gradient in ``z`` at the mean, which a skewed posterior keeps away from zero."""
 
     def towards(self, other: Markov, share: float) -> Markov:
         return Markov(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
@@ -55,7 +57,7 @@ def brownian(block: PathBlock) -> Markov:
     free = is_free(block)
     factor = kept[..., None] * np.eye(block.shape[0])
     log_scale = 0.5 * np.log(np.where(free, steps * kept, 1.0))
-    return Markov(np.zeros(free.shape), factor, log_scale, np.zeros(factor.shape))
+    return Markov(np.zeros(free.shape), factor, log_scale, np.zeros(factor.shape), np.zeros(free.shape))
 
 
 def still(markov: Markov, features: int) -> Response:
@@ -63,7 +65,7 @@ def still(markov: Markov, features: int) -> Response:
     _, series, dim = markov.mean.shape
     ones = np.ones((features, series))
     slope = Markov(*(np.zeros((features, *field.shape)) for field in markov))
-    return Response(slope, Markov(ones, ones, ones, ones), np.zeros((features, series, dim)), ones)
+    return Response(slope, Markov(*[ones] * len(markov)), np.zeros((features, series, dim)), ones)
 
 
 def is_free(block: PathBlock) -> np.ndarray:

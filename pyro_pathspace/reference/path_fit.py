@@ -96,18 +96,28 @@ class PathFitter:
         return tuple(markov._replace(mean=part_of(x, block).copy()) for block, markov in pairs)
 
     def settle(
-        self, theta: np.ndarray, paths: Paths, rounds: int, *, steer: bool = False, enough: float = 0.02
+        self,
+        theta: np.ndarray,
+        paths: Paths,
+        rounds: int,
+        *,
+        steer: bool = False,
+        means_only: bool = False,
+        enough: float = 0.02,
     ) -> tuple[Paths, Score]:
         """Improves the fit until the mean gains less than ``enough``. The score may be infinite."""
         paths, current = self._narrow_until_valid(theta, paths)
         for _ in range(rounds if paths and current.value < math.inf else 0):
             before = current.value
-            for k in range(len(paths)):
+            for k in range(0 if means_only else len(paths)):
                 paths, current = self._update_factor(theta, paths, current, k, steer)
             paths, current = self._update_means(theta, paths, current)
             if abs(before - current.value) < enough:
                 break
-        return paths, current
+        self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
+        slope = np.nan_to_num(self._potential(np.zeros(self.layout.size))[1])
+        pairs = zip(self.layout.blocks, paths, strict=True)
+        return tuple(markov._replace(bias=part_of(slope, b)) for b, markov in pairs), current
 
     def _narrow_until_valid(self, theta: np.ndarray, paths: Paths) -> tuple[Paths, Score]:
         current = self.score(theta, paths)

@@ -18,6 +18,8 @@ from .gaussian import Markov, Response, brownian, is_free
 from .parameters import Groups, Metric
 from .transport import Features
 
+_NUDGE = 1e-6
+
 
 class Reference(NamedTuple):
     """With no ``paths``, they keep their Brownian prior."""
@@ -70,6 +72,8 @@ class Potential(Function):
         self._native = self._compile(self._trace_potential)
         self.address, self.work_address = self._native.address, self._native.work_address
         self._inverse_is_stale = False
+        self.cost = 3 if reference.features.corrected else 1
+        """Evaluations of the model in each of the potential."""
 
     def __call__(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         result = self._native(q)
@@ -94,7 +98,9 @@ class Potential(Function):
             for name, values in {**self.reference.arrays(), **self._inverted_roots()}.items():
                 inverse.parameters[name][...] = values
             self._inverse_is_stale = False
-        return inverse(x)[1]
+        q = inverse(x)[1]
+        self.raise_pending()
+        return q
 
     @cached_property
     def unused(self) -> np.ndarray:
@@ -130,6 +136,18 @@ class Potential(Function):
                 delta = change[torch.from_numpy(index)]
                 yield transport.moved(reference.paths[k], reference.responses[k], delta)
 
+    def _corrections(self, tracer: Tracer, theta: torch.Tensor, gaussians: list[Markov]) -> list[Any]:
+        """How far, in ``z``, each mean is from the one that a Newton step would give."""
+        if not self.reference.features.corrected:
+            return [0.0] * len(gaussians)
+        means = (markov.mean.permute(2, 1, 0).reshape(-1) for markov in gaussians)
+        slope = _Gradient.apply(torch.cat([theta, *means]), tracer, self.density)
+        shifts = []
+        for block, markov in zip(self.layout.blocks, gaussians, strict=True):
+            gradient = _free_part(slope, block) + transport.brownian_gradient(block, markov.mean)
+            shifts.append(transport.pull_back(block, markov, gradient) - markov.bias)
+        return shifts
+
     def _trace_potential(self, tracer: Tracer, reference: Reference, q: torch.Tensor) -> Any:
         blocks, count = self.layout.blocks, self.layout.parameters
         u = q[:count].detach().requires_grad_()
@@ -137,18 +155,17 @@ class Potential(Function):
         change, log_jacobian = transport.parameters_at(self.groups, reference.metric, u)
         theta, paths = reference.metric.centre + change, []
         beyond_model = -0.5 * (u * u).sum() - log_jacobian
-        for block, markov, z in zip(blocks, self._gaussians(reference, change), zs, strict=True):
-            paths.append(transport.colour(block, markov, z, not reference.paths))
+        gaussians = list(self._gaussians(reference, change))
+        shifts = self._corrections(tracer, theta, gaussians)
+        for block, markov, z, shift in zip(blocks, gaussians, zs, shifts, strict=True):
+            paths.append(transport.colour(block, markov, z - shift, not reference.paths))
             if reference.paths:  # under the prior these terms cancel exactly
                 used = z * torch.from_numpy(is_free(block))
                 beyond_model = beyond_model + transport.brownian_energy(block, paths[-1])
                 beyond_model = beyond_model - (markov.log_scale + 0.5 * used * used).sum()
         x = [theta, *(path.permute(2, 1, 0) for path in paths)]
         phi, slope = call(tracer, self.density, x)
-        if self.density.output_size == 0:
-            return phi + beyond_model, [torch.zeros(len(q)), *x]
-        # A model's gradient at a pinned node is never used, and need not be finite.
-        pulled = [torch.where(torch.from_numpy(is_free(b)), _part_of(slope, b), 0.0) for b in blocks]
+        pulled = [_free_part(slope, block) for block in blocks]
         linear = sum((g * v).sum() for g, v in zip([slope[:count], *pulled], [theta, *paths], strict=True))
         of_u, *of_zs = torch.autograd.grad(beyond_model + linear, [u, *zs])
         return phi + beyond_model, [of_u, *(g.permute(2, 1, 0) for g in of_zs), *x]
@@ -159,10 +176,37 @@ class Potential(Function):
         metric = reference.metric
         change = x[: self.layout.parameters] - metric.centre
         u = transport.standardise(self.groups, metric, metric._replace(**roots), change)
-        gaussians = zip(self.layout.blocks, self._gaussians(reference, change), strict=True)
-        zs = [transport.whiten(block, markov, _part_of(x, block)) for block, markov in gaussians]
+        gaussians = list(self._gaussians(reference, change))
+        shifts = self._corrections(tracer, x[: self.layout.parameters], gaussians)
+        zs = [
+            transport.whiten(block, markov, _part_of(x, block)) + shift
+            for block, markov, shift in zip(self.layout.blocks, gaussians, shifts, strict=True)
+        ]
         return torch.zeros(()), [u, *(z.permute(2, 1, 0) for z in zs)]
 
 
 def _part_of(flat: torch.Tensor, block: PathBlock) -> torch.Tensor:
     return flat[block.span].reshape(block.shape).permute(2, 1, 0)
+
+
+def _free_part(gradient: torch.Tensor, block: PathBlock) -> torch.Tensor:
+    """A model's gradient at a pinned node is never used, and need not be finite."""
+    return torch.where(torch.from_numpy(is_free(block)), _part_of(gradient, block), 0.0)
+
+
+class _Gradient(torch.autograd.Function):
+    """The model's gradient, differentiated by a finite difference.
+
+    That touches only the force, and any force that is a function of position keeps HMC exact.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: torch.Tensor, tracer: Tracer, density: Function) -> torch.Tensor:
+        ctx.at = lambda point: call(tracer, density, [point])[1]
+        ctx.x, ctx.slope = x.detach(), ctx.at(x)
+        return ctx.slope.clone()  # type: ignore[no-any-return]
+
+    @staticmethod
+    def backward(ctx: Any, direction: torch.Tensor) -> tuple[torch.Tensor, None, None]:
+        change = ctx.at(ctx.x + _NUDGE * direction) - ctx.slope
+        return torch.where(change.isnan(), 0.0, change) / _NUDGE, None, None

@@ -1,73 +1,87 @@
-"""Learns how the paths' Gaussian moves with a parameter, from fits on either side of it."""
+"""Learns how the paths' Gaussian moves with the parameters, from fits at other parameter values."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from .gaussian import Markov, Response
 
 _STRONGEST_BEND = 3.0
+# A scale parameter divides the path by a power of itself; quarters also cover bounded ones.
+_GAUGES = (0.0, -1.0, -0.5, 0.5, 1.0, -0.75, -0.25)
 
 
-def respond(centre: Markov, below: Markov, above: Markov, half_width: np.ndarray) -> Response:
-    """One feature's response; ``half_width`` is its change for each series."""
-    means = [_in_standard_units(centre, markov.mean) for markov in (centre, below, above)]
-    gauge = _best_gauge(*means)
-    below, above = (m._replace(mean=m.mean * np.exp(s * gauge)) for m, s in ((below, 1), (above, -1)))
+def respond(centre: Markov, fits: Sequence[Markov], deltas: np.ndarray) -> Response:
+    """``deltas``, ``(fits, features, series)``, says where each fit was made.
+
+    The first fits lie below and above the centre in each feature in turn. The rest lie off those
+    axes, and only their means count.
+    """
+    features = deltas.shape[1]
+    width = deltas[1 : 2 * features : 2].diagonal().T
     slopes, bends = [], []
-    for name, middle, low, high in zip(Markov._fields, centre, below, above, strict=True):
-        sides = [low - middle, high - middle]
-        if name == "mean":
-            sides = [_in_standard_units(centre, side) for side in sides]
-        down, up = (np.sqrt((side**2).reshape(*side.shape[:2], -1).sum((0, 2))) for side in sides)
-        bend = np.clip(np.log((up + 1e-9) / (down + 1e-9)), -_STRONGEST_BEND, _STRONGEST_BEND)
-        bend = np.where(np.abs(bend) < 1e-4, 1e-4, bend)
-        span = 2 * np.sinh(bend) / bend * half_width
-        slopes.append((high - low) / span.reshape(-1, *[1] * (middle.ndim - 2)))
-        bends.append(bend / half_width)
-    return Response(Markov(*slopes), Markov(*bends), gauge / half_width[:, None], 2 * half_width)
+    for field, middle in enumerate(centre[1:], 1):
+        below, above = (np.array([fit[field] for fit in fits[k : 2 * features : 2]]) - middle for k in (0, 1))
+        squares = [(side**2).reshape(*side.shape[:3], -1).sum((1, 3)) for side in (below, above)]
+        bend = _bend(*squares)
+        span = 2 * np.sinh(bend) / bend * width
+        slopes.append((above - below) / span.reshape(features, 1, -1, *[1] * (middle.ndim - 2)))
+        bends.append(bend / width)
+    gauge, slope, bend = _MeanModel(centre, np.array([fit.mean for fit in fits]), deltas, width).best()
+    return Response(Markov(slope, *slopes), Markov(bend, *bends), gauge, 2 * width)
 
 
-def _in_standard_units(markov: Markov, path: np.ndarray) -> np.ndarray:
-    """Each coordinate's innovations, whose squares measure a shift in standard deviations."""
-    innovations = path.copy()
-    innovations[1:] -= np.diagonal(markov.factor, 0, -2, -1)[1:] * path[:-1]
-    return np.asarray(innovations * np.exp(-markov.log_scale))
+def _bend(squared_below: np.ndarray, squared_above: np.ndarray) -> np.ndarray:
+    """The exponent, per half width, under which the two sides' sizes are as found."""
+    bend = 0.5 * np.log((np.abs(squared_above) + 1e-18) / (np.abs(squared_below) + 1e-18))
+    return np.where(np.abs(bend) < 1e-4, 1e-4, np.clip(bend, -_STRONGEST_BEND, _STRONGEST_BEND))
 
 
-def _best_gauge(centre: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    """The log scaling, per half width, that leaves the three means most nearly on one line."""
-    vectors = np.stack([centre, below - centre, above - centre])
-    gram = np.einsum("itsd,jtsd->sdij", vectors, vectors)
+class _MeanModel:
+    """Least squares for the mean, with errors measured in the reference's standard deviations."""
 
-    def misfit(gauge: np.ndarray) -> np.ndarray:
-        zero = np.zeros_like(gauge)
-        down = np.stack([np.expm1(gauge), np.exp(gauge), zero], -1)
-        up = np.stack([np.expm1(-gauge), zero, np.exp(-gauge)], -1)
-        dd, uu, du = (np.einsum("sdgi,sdij,sdgj->sdg", a, gram, b) for a, b in ((down, down), (up, up), (down, up)))
-        ratio = np.clip(np.sqrt((np.abs(uu) + 1e-18) / (np.abs(dd) + 1e-18)), *np.exp([-_STRONGEST_BEND, _STRONGEST_BEND]))
-        # What `respond` leaves unexplained, and a slight preference for no scaling.
-        return np.asarray((uu + 2 * ratio * du + ratio**2 * dd) / (1 + ratio) ** 2 + 1e-3 * gauge**2)
+    def __init__(self, centre: Markov, means: np.ndarray, deltas: np.ndarray, width: np.ndarray) -> None:
+        self._centre, self._means, self._width = centre.mean, means, width
+        self._deltas = deltas.transpose(2, 0, 1)
+        paths = np.concatenate([centre.mean[None], means - centre.mean])
+        paths[:, 1:] -= np.diagonal(centre.factor, 0, -2, -1)[1:] * paths[:, :-1]
+        innovations = np.ascontiguousarray((paths * np.exp(-centre.log_scale)).transpose(2, 3, 0, 1))
+        self._gram = innovations @ innovations.swapaxes(-1, -2)
 
-    best, width = np.zeros((*gram.shape[:2], 1)), 2.0
-    for _ in range(5):
-        trials = best + width * np.linspace(-1, 1, 41)
-        best = np.take_along_axis(trials, np.nan_to_num(misfit(trials), nan=np.inf).argmin(-1)[..., None], -1)
-        width /= 15
-    return best[..., 0]
+    def _fit(self, gauge: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each series: the squared error, the bends, and the weights that give the slopes."""
+        gram, features = self._gram, len(self._width)
+        undo = np.exp(-np.clip(self._deltas @ gauge, -30, 30)).swapaxes(1, 2)[..., None]
+        mixed = (undo - 1) * gram[..., :1, :] + undo * gram[..., 1:, :]
+        undo = undo.swapaxes(-1, -2)
+        products = (mixed[..., :1] * (undo - 1) + mixed[..., 1:] * undo).sum(1)
+        squares = products.diagonal(0, 1, 2)[:, : 2 * features]
+        bend = _bend(squares[:, ::2], squares[:, 1::2])[:, None]
+        exponent = bend * self._deltas / self._width.T[:, None]
+        bent = np.minimum(exponent, 2 * np.abs(bend))
+        design = (np.expm1(bent) + np.exp(bent) * (exponent - bent)) / bend
+        weights = np.linalg.solve(design.swapaxes(1, 2) @ design, design.swapaxes(1, 2))
+        error = np.trace(products, 0, 1, 2) - ((weights @ products) * design.swapaxes(1, 2)).sum((1, 2))
+        return error, bend[:, 0].T, weights
 
-
-def stack(responses: list[Response], like: Response) -> Response:
-    """Joins the features' responses along a first axis."""
-    if not responses:
-        return like
-
-    def joined(parts: list[Markov]) -> Markov:
-        return Markov(*(np.stack(field) for field in zip(*parts, strict=True)))
-
-    return Response(
-        joined([r.slope for r in responses]),
-        joined([r.bend for r in responses]),
-        np.stack([r.gauge for r in responses]),
-        np.stack([r.reach for r in responses]),
-    )
+    def best(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Gauge, slope and bend. All series share a gauge, which is found one entry at a time."""
+        series, dim = self._gram.shape[:2]
+        gauge = np.zeros((len(self._width), dim))
+        error = self._fit(gauge)[0].sum()
+        while error > 1e-3:
+            trials = []
+            for entry in np.ndindex(gauge.shape):
+                for value in _GAUGES if error > 0.02 else ():
+                    trials.append(gauge.copy())
+                    trials[-1][entry] = value
+            errors = [np.nan_to_num(self._fit(trial)[0].sum(), nan=np.inf) for trial in trials]
+            if not trials or not min(errors) < 0.8 * error:
+                break
+            gauge, error = trials[int(np.argmin(errors))], min(errors)
+        _, bend, weights = self._fit(gauge)
+        undone = self._means * np.exp(-np.clip(self._deltas @ gauge, -30, 30)).swapaxes(0, 1)[:, None]
+        slope = np.einsum("sfn,ntsd->ftsd", weights, undone - self._centre) / self._width[:, None, :, None]
+        return np.repeat(gauge[:, None], series, 1), slope, bend / self._width

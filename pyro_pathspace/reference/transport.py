@@ -19,6 +19,8 @@ class Features(NamedTuple):
 
     shared: tuple[int, ...] = ()
     local: bool = False
+    corrected: bool = False
+    """Whether the mean gets a Newton step at each θ, for two more gradients of the model."""
 
     def indices(self, groups: Groups, series: int) -> np.ndarray:
         """``(features, series)``: a member's own parameters move only its own path."""
@@ -100,9 +102,7 @@ def colour(block: PathBlock, markov: Markov, z: torch.Tensor, is_prior: bool) ->
     """The path for standard normal ``z``. Pinned nodes ignore theirs, and are exactly zero."""
     free = torch.from_numpy(is_free(block))
     if z.shape[-1] > 1 and not is_prior:
-        entries = z.unbind(-1)
-        rows = [sum((markov.shear[..., i, j] * entries[j] for j in range(i)), entries[i]) for i in range(len(entries))]
-        z = torch.stack(rows, -1)
+        z = _sheared(markov.shear, z)
     term = markov.log_scale.exp() * free * z
     if block.steered or (is_prior and not block.pinned[..., 1:].any()):
         y = term.cumsum(0)
@@ -110,6 +110,33 @@ def colour(block: PathBlock, markov: Markov, z: torch.Tensor, is_prior: bool) ->
         factor = markov.factor.diagonal(0, -2, -1) if is_prior else _factor(markov)
         y = _Recurrence.apply(factor, term)
     return y + markov.mean  # type: ignore[no-any-return]
+
+
+def _sheared(shear: torch.Tensor, z: torch.Tensor, transposed: bool = False) -> torch.Tensor:
+    rows = list(entries := z.unbind(-1))
+    for i in range(len(entries)):
+        for j in range(i):
+            into, source = (j, i) if transposed else (i, j)
+            rows[into] = rows[into] + shear[..., i, j] * entries[source]
+    return torch.stack(rows, -1)
+
+
+def pull_back(block: PathBlock, markov: Markov, gradient: torch.Tensor) -> torch.Tensor:
+    """Turns a gradient in the path into one in ``z``: the transpose of ``colour``, differentiable."""
+    if block.steered:
+        adjoint = gradient.flip(0).cumsum(0).flip(0)
+    else:
+        factor = _factor(markov)
+        onward = factor.mT if factor.dim() > gradient.dim() else factor
+        adjoint = _Recurrence.apply(_previous(onward.flip(0)), gradient.flip(0)).flip(0)
+    term = markov.log_scale.exp() * torch.from_numpy(is_free(block)) * adjoint
+    return _sheared(markov.shear, term, transposed=True)
+
+
+def brownian_gradient(block: PathBlock, x: torch.Tensor) -> torch.Tensor:
+    speed = x.diff(dim=0) * torch.from_numpy(1 / block.steps.T)[..., None]
+    still = torch.zeros_like(x[:1])
+    return torch.cat([still, speed]) - torch.cat([speed, still])
 
 
 def whiten(block: PathBlock, markov: Markov, x: torch.Tensor) -> torch.Tensor:

@@ -55,7 +55,7 @@ class Chain:
     def advance(self, k: int) -> Outcome:
         self.state, outcome = transition(self.potential, self.state, self.moves[k], self.rng)
         tally = self.tally
-        tally.evaluations += outcome.evaluations
+        tally.evaluations += outcome.evaluations * self.potential.cost
         tally.diverged |= outcome.diverged
         if k == len(self.moves) - 1:
             tally.transitions += 1
@@ -65,7 +65,7 @@ class Chain:
 
     def place(self, x: np.ndarray, origin: str) -> None:
         state = state_for(self.potential, x, self.rng)
-        self.tally.evaluations += 1
+        self.tally.evaluations += self.potential.cost
         if not state.is_valid:
             raise ValueError(f"The model's log density or its gradient is not finite at {origin}.")
         self.state = state

@@ -269,7 +269,8 @@ class Warmup:
     def _sweeps_for(self, chain: Chain, time: float) -> int:
         """Where a sweep costs less than handing over a draw, several go into each draw."""
         correlation = max((time - 1) / (time + 1), 0.0) if math.isfinite(time) else 0.99
-        sweep = sum(10 + (move.num_steps + 0.5) * self._gradient_cost for move in chain.moves)
+        gradient = self._gradient_cost * chain.potential.cost
+        sweep = sum(10 + (move.num_steps + 0.5) * gradient for move in chain.moves)
         handover = 100 + self._gradient_cost
         counts = np.arange(1, _MOST_SWEEPS + 1)
         left = correlation**counts

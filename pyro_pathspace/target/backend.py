@@ -19,13 +19,13 @@ Results = tuple[torch.Tensor, Sequence[torch.Tensor]]
 Readout = Callable[[torch.Tensor, Mapping[str, Feedback]], Results]
 
 
-def density(target: Target, with_gradient: bool = True) -> Readout:
+def density(target: Target) -> Readout:
     """Φ and its gradient."""
 
     def read(x: torch.Tensor, feedback: Mapping[str, Feedback]) -> Results:
         pieces = target.pieces(x)
         value = target.run(FromVector(target.plan, feedback, pieces)).potential()
-        return value, gradients(value, list(pieces.values())) if with_gradient else []
+        return value, gradients(value, list(pieces.values()))
 
     return read
 
