@@ -175,7 +175,8 @@ class _Writer:
     def fold(self, line: Assign, value: str, address: str, tag: str) -> None:
         old = self.value(f"load double, ptr {address}{tag}")
         if line.reduce == "add":
-            new = self.value(f"fadd reassoc contract nsz double {old}, {value}")
+            # Without nsz, LLVM may vectorise the sum but not cancel terms, which would lose NaNs.
+            new = self.value(f"fadd reassoc contract double {old}, {value}")
         else:
             new = self.function("llvm.maximum.f64", [old, value])
         self.lines.append(f"store double {new}, ptr {address}{tag}")

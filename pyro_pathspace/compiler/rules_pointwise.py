@@ -118,7 +118,7 @@ def _digamma(x: Array) -> Array:
     result = shifted.apply("log") - 0.5 / shifted - series
     for step in range(10):
         result = result - 1.0 / (y + step)
-    fraction = x - x.apply("floor")
+    fraction = x - x.apply("roundeven")
     reflection = math.pi / (math.pi * fraction).apply("tan")
     return negative.where(_is_zero(fraction).where(math.nan, result - reflection), result)
 

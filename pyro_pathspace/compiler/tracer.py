@@ -6,10 +6,12 @@ So Python may branch on data, but a branch on the input is caught, and never bak
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,7 @@ _SHAPE_ONLY = {
 }
 _LEAVE_TORCH = ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr", "apply_")
 _FROM_NUMBERS = ("tensor", "as_tensor", "asarray", "new_tensor")
+_LONGEST_PRODUCT = 64
 _BRANCH = "a latent value is used as a Python number or condition (`if`, `float()`, `.item()`)"
 
 active_tracer: ContextVar[Tracer | None] = ContextVar("active_tracer", default=None)
@@ -45,7 +48,19 @@ class _Storage:
     """What a tensor and all its views hold now: an array, or still a constant."""
 
     array: Array | None
+    strides: tuple[int, ...] | None
+    """torch's own layout, if that fills the storage exactly."""
     constant: torch.Tensor | None = None
+
+    @classmethod
+    def of(cls, tensor: torch.Tensor, array: Array | None) -> _Storage:
+        order = sorted(range(tensor.dim()), key=tensor.stride, reverse=True)
+        dense = row_major([tensor.shape[axis] for axis in order])
+        fills = tensor.storage_offset() == 0 and all(
+            tensor.shape[axis] == 1 or tensor.stride(axis) == stride
+            for axis, stride in zip(order, dense, strict=True)
+        )
+        return cls(array, tensor.stride() if fills else None, tensor.detach() if array is None else None)
 
 
 @dataclass
@@ -102,7 +117,7 @@ class Tracer(TorchDispatchMode):
         return NativeFunction(self._example.size, self.array(value), arrays, self._parameters)
 
     def bind(self, tensor: torch.Tensor, array: Array) -> None:
-        self._aliases[tensor] = _Alias(_Storage(array))
+        self._aliases[tensor] = _Alias(_Storage.of(tensor, array))
 
     def stand_in(self, like: torch.Tensor, array: Array) -> torch.Tensor:
         """A new tensor that stands for ``array``. Its own values are only plausible."""
@@ -133,6 +148,9 @@ class Tracer(TorchDispatchMode):
         name = func.overloadpacket.__name__
         if self._paused or self.escape or name in _SHAPE_ONLY:
             return func(*args, **kwargs)
+        if name == "to":  # met only inside decompositions; it is a view just if nothing changes
+            with self:
+                return func.decompose(*args, **kwargs)
         if func.is_view:
             return self._view(func, name, args, kwargs)
         if not any(self.varies(leaf) for leaf in tree_leaves((args, kwargs))):
@@ -184,6 +202,8 @@ class Tracer(TorchDispatchMode):
             kwargs = {**kwargs, "shape": tuple(results[0].shape)}
         lowered: Any = None
         reason = f"the operation `{name}`"
+        if (node := torch._C._current_autograd_node()) is not None:
+            reason += f", in the gradient of `{node.name().partition('Backward')[0].lower()}`"
         try:
             if name in ("index", "index_put", "_index_put_impl"):
                 name, args = self._without_masks(name, args)
@@ -232,7 +252,7 @@ class Tracer(TorchDispatchMode):
 
     def _alias(self, tensor: torch.Tensor) -> _Alias:
         if tensor not in self._aliases:
-            self._aliases[tensor] = _Alias(_Storage(None, tensor.detach()))
+            self._aliases[tensor] = _Alias(_Storage.of(tensor, None))
         alias: _Alias = self._aliases[tensor]
         return alias
 
@@ -253,6 +273,10 @@ class Tracer(TorchDispatchMode):
     def _view(self, func: Any, name: str, args: Sequence[Any], kwargs: Any) -> Any:
         # Views of constants are followed too: one may be written to later, as in `out[0] = theta`.
         parent, result = self._alias(args[0]), func(*args, **kwargs)
+        if name == "as_strided" and parent.storage.strides is not None:
+            layout = {"shape": tuple(result.shape), "strides": result.stride(), "offset": result.storage_offset()}
+            self._aliases[result] = _Alias(parent.storage, (partial(_restrided, parent.storage.strides, layout),))
+            return result
         several = isinstance(result, tuple | list)
         for part, tensor in enumerate(result if several else [result]):
             view = self._view_of(name, args, kwargs, tensor.shape, part if several else None)
@@ -278,21 +302,36 @@ class Tracer(TorchDispatchMode):
         if not alias.views:
             alias.storage.array = values
             return
-        new = place = self.program.copy(old, row_major(old.shape))
+        new = place = self.program.copy(old, alias.storage.strides or row_major(old.shape))
         for view in alias.views:
             place = view(place)
         if place.source is not new.source:
             self.escape = "an in-place change through a reshaped view"
-        self.program.store(place, values)
+        else:
+            self.program.store(place, values)
         alias.storage.array = new
 
 
+def _restrided(strides: tuple[int, ...], layout: dict[str, Any], array: Array) -> Array:
+    if (array.strides, array.offset, array.step) != (strides, 0, 0):
+        array = array.program.copy(array, strides)
+    return replace(array, **layout)
+
+
+def _running_product(x: torch.Tensor, dim: int) -> torch.Tensor:
+    rows = list(itertools.accumulate(x.unbind(dim), torch.mul))
+    return torch.stack(rows, dim)
+
+
 class _EscapeWatch(TorchFunctionMode):
-    """Sees the ways out of torch that never reach the dispatcher."""
+    """Sees what never reaches the dispatcher, or reaches it too late."""
 
     def __init__(self, tracer: Tracer) -> None:
         super().__init__()
         self._tracer = tracer
+
+    def _is_lone_index(self, index: Any) -> bool:
+        return self._tracer.varies(index) and index.dim() == 0 and index.dtype == torch.int64
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
@@ -300,9 +339,21 @@ class _EscapeWatch(TorchFunctionMode):
         name, tracer = getattr(func, "__name__", ""), self._tracer
         if name in _LEAVE_TORCH and tracer.varies(args[0]):
             tracer.escape = tracer.escape or f"a latent value leaves torch for NumPy (`{name}`)"
+        elif name == "__getitem__" and any(self._is_lone_index(i) for i in tree_leaves(args[1])):
+            # torch would read a 0-d index out as a Python number.
+            index = tree_map(lambda i: i[None] if self._is_lone_index(i) else i, args[1])
+            shape = func(args[0], tree_map(lambda i: 0 if self._is_lone_index(i) else i, args[1])).shape
+            if sum(isinstance(i, torch.Tensor) for i in tree_leaves(args[1])) == 1:
+                return func(args[0], index).reshape(shape)
         elif name in _FROM_NUMBERS:
             lists = [arg for arg in args if isinstance(arg, list | tuple)]
             if any(tracer.varies(leaf) for leaf in tree_leaves(lists)):
                 reason = f"`torch.{name}` copies latent values out of a list; use `torch.stack`"
                 tracer.escape = tracer.escape or reason
+        elif name in ("cumprod", "prod") and len(args) == 2 and tracer.varies(args[0]):
+            # torch's gradients of these branch on zeros. Simplexes and correlations need them.
+            x, dim = args
+            if isinstance(dim, int) and x.dim() and 0 < x.shape[dim] <= _LONGEST_PRODUCT and not kwargs:
+                products = _running_product(x, dim)
+                return products if name == "cumprod" else products.select(dim, -1)
         return func(*args, **(kwargs or {}))

@@ -46,8 +46,11 @@ def survival_model(grid: TimeGrid, times: torch.Tensor | None, subjects: int) ->
         return pyro.sample("times", EventTimes(x**2, grid), obs=times)
 
 
-def survival(subjects: int = 200, horizon: float = 4.0, delta: float = 0.01) -> Workload:
-    """The paper gives no horizon or mesh. Whoever outlives the horizon is censored there."""
+def survival(subjects: int = 200, horizon: float = 1.0, delta: float = 0.01) -> Workload:
+    """The paper gives no horizon or mesh. Whoever outlives the horizon is censored there.
+
+    Over longer horizons the path crosses zero, and its sign makes the posterior multimodal.
+    """
     grid = TimeGrid([0.0, horizon], substeps=round(horizon / delta))
     with simulating():
         trace = pyro.poutine.trace(survival_model).get_trace(grid, None, subjects)

@@ -131,7 +131,7 @@ def _with_fixed_support(target: Target) -> set[str]:
     tracer = Tracer(target.flatten(target.example))
     try:
         with evaluating(), tracer.recording() as x:
-            walk = target.run(FromVector(target.plan, target.feedback, target.pieces(x)))
+            walk = target.run(FromVector(target.plan, target.controls, target.pieces(x)))
     except Exception:  # a trace's stand-in values can break a model that is fine
         return names - bounded
     return names - {

@@ -42,9 +42,9 @@ class Run:
         starts = target.starting_points(initial_values, _STARTS if warmup_steps else 1)
         points = [starts[0], target.flatten(target.example), *starts[1:2]]
         self._build(points)
-        steerings = [SiteSteering(self.backend, name, starts[0]) for name in target.feedback]
+        steerings = [SiteSteering(self.backend, name, starts[0]) for name in target.controls.feedback]
         options = Options(options.settings, options.joint, options.fitted, self.backend.is_native)
-        self.warmup = Warmup(self.layout, Fitter(self.layout, self._density, steerings, rng), options, warmup_steps)
+        self.warmup = Warmup(self.layout, Fitter(self.layout, self._density, steerings, self.backend.temper, rng), options, warmup_steps)
         self.chain = self.warmup.begin(starts, may_search, rng, self._gibbs)
         self._stages = self.warmup.run(self.chain)
         self.warmup_left = warmup_steps

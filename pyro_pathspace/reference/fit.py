@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from ..layout import Layout
 from . import transport
 from .curvature import Steering
 from .gaussian import Markov, Response, still
-from .parameters import Curvature, Groups, Metric, newton_step, rewhiten
+from .parameters import Curvature, Groups, Metric, choose_swell, newton_step, rewhiten
 from .path_fit import PathFitter, Paths, line_search, score
 from .potential import Potential, Reference
 from .response import respond
@@ -21,11 +21,12 @@ from .transport import Features
 
 MOST_FEATURES = 24
 _MOST_SLOPES = 60_000_000
-_HALF_WIDTH = 1.5  # in posterior standard deviations
+_HALF_WIDTH = 2.2  # in posterior standard deviations
 _SEARCH_ROUNDS = 60
 _CURVATURE_FLOOR = 0.04  # so a spread grows at most fivefold in one update
 _PROBE = 1e-3
 _MISFIT_POINTS = 12
+_MOST_SWELLING = 32
 _TOLERABLE_MISFIT = 1.0
 
 
@@ -37,12 +38,13 @@ class Fitter:
         layout: Layout,
         density: Function,
         steerings: Sequence[Steering],
+        temper: Callable[[float, float], None],
         rng: np.random.Generator,
     ) -> None:
         self.layout, self.groups, self._density, self._rng = layout, Groups.of(layout), density, rng
         self.paths = PathFitter(layout, density, steerings)
         self._potentials: dict[tuple[bool, Features], Potential] = {}
-        self._steerings = steerings
+        self._steerings, self.temper = steerings, temper
         self.probes = self.paths.probes
 
     def steering(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -70,6 +72,7 @@ class Fitter:
 
     def start(self, x: np.ndarray, rounds: int) -> tuple[Reference, float]:
         """A fit of the paths at the parameters in ``x``, and its score."""
+        self.release_steering()
         theta = x[: self.layout.parameters].copy()
         paths = self.paths.narrowed(self.paths.around(x), 2.0)
         paths, found = self.paths.settle(theta, paths, rounds, steer=True, enough=0.5)
@@ -98,21 +101,23 @@ class Fitter:
         """Refits around the chain's mean, which may lie in another mode than the last fit."""
         if not reference.paths:
             reference = reference._replace(paths=self.paths.prior)
+        reference = reference._replace(metric=reference.metric.without_swell())
         reference = self.recentre(reference, mean[: self.layout.parameters].copy())
         reference = reference._replace(paths=self.paths.around(mean, reference.paths))
-        return self.rescale(self.refit(reference, 10))
+        return self.rescale(self.refit(reference, 10, least_pull=0.05))
 
-    def refit(self, reference: Reference, rounds: int, side_rounds: int = 3) -> Reference:
+    def refit(self, reference: Reference, rounds: int, side_rounds: int = 3, least_pull: float = 1e-9) -> Reference:
         """Refits the paths at the metric's centre, and their response around it."""
         metric = reference.metric
         paths, found = self.paths.settle(metric.centre, reference.paths, rounds, steer=True)
         fitted = Reference(metric, paths)
         if not paths or found.value == math.inf or self.layout.parameters == self.layout.discrete:
             return fitted
-        features = reference.features if reference.responses else self._choose_features(fitted)
-        features = features._replace(corrected=False)
+        features = self._choose_features(fitted, least_pull)
         indices = [features.indices(self.groups, b.shape[1]) for b in self.layout.blocks]
         widths = _HALF_WIDTH * metric.spreads(self.groups)
+        if not any(map(len, indices)):
+            return fitted
         on_axes: list[list[tuple[np.ndarray, Paths]]] = []
         for moving in max(indices, key=len):
             change = np.zeros(len(widths))
@@ -173,8 +178,6 @@ class Fitter:
         if plain < _TOLERABLE_MISFIT:
             return reference
         corrected = reference._replace(features=reference.features._replace(corrected=True))
-        import os
-        if os.environ.get("DBG"): print("misfit", plain, misfit(corrected))
         return corrected if misfit(corrected) < 0.4 * plain else reference
 
     def _either_side(
@@ -209,22 +212,21 @@ class Fitter:
         paths = self.predict(reference, theta - reference.metric.centre)
         return reference._replace(metric=reference.metric._replace(centre=theta), paths=paths)
 
-    def _choose_features(self, reference: Reference) -> Features:
+    def _choose_features(self, reference: Reference, least_pull: float) -> Features:
         """The shared parameters that pull hardest on the paths, as many as memory allows."""
-        candidates = [int(j) for j in self.groups.shared if j >= self.layout.discrete]
         per_feature = sum(field.size for markov in reference.paths for field in markov)
         room = min(MOST_FEATURES, max(_MOST_SLOPES // per_feature, 3))
-        if len(candidates) > room:
-            centre, spreads = reference.metric.centre, reference.metric.spreads(self.groups)
-            base = self.paths.score(centre, reference.paths).gradient
+        centre, spreads = reference.metric.centre, reference.metric.spreads(self.groups)
+        base = self.paths.force(centre, reference.paths)
 
-            def pull(j: int) -> float:
-                theta = centre + spreads * (np.arange(len(centre)) == j)
-                gradient = self.paths.score(theta, reference.paths).gradient
-                return float(np.nan_to_num(np.linalg.norm(gradient - base), nan=np.inf))
+        def pull(j: int) -> float:
+            theta = centre + spreads * (np.arange(len(centre)) == j)
+            change = self.paths.force(theta, reference.paths) - base
+            return float(np.nan_to_num(np.linalg.norm(change), nan=np.inf))
 
-            candidates = sorted(sorted(candidates, key=pull)[-room:])
-        return Features(tuple(candidates), self.groups.in_plate)
+        pulls = {int(j): pull(j) for j in self.groups.shared if j >= self.layout.discrete}
+        strongest = sorted((j for j in pulls if pulls[j] > least_pull), key=pulls.__getitem__)
+        return Features(tuple(sorted(strongest[-room:])), self.groups.in_plate)
 
     def curvature(self, potential: Potential, points: np.ndarray) -> Curvature | None:
         """The mean Hessian in ``u``. One probe serves the same parameter of every member."""
@@ -250,6 +252,24 @@ class Fitter:
         dense[:whole, :whole] = np.eye(whole)
         return Curvature(dense, cross, np.moveaxis(of_local[:, local], 0, -1))
 
+    def straighten(self, reference: Reference) -> Reference:
+        """Learns how each parameter's spread changes with the shared ones, from the curvature."""
+        shared, whole = self.groups.shared, self.layout.discrete
+        if not whole < len(shared) <= _MOST_SWELLING:
+            return reference
+        metric = reference.metric.without_swell()
+        potential = self.potential(reference._replace(metric=metric))
+        points = self.probes[:: max(len(self.probes) // 8, 1)] * np.where(np.arange(self.layout.size) < self.layout.parameters, 0.5, 1.0)
+        slopes, local_slopes = np.zeros_like(metric.swell), np.zeros_like(metric.local_swell)
+        for j in range(whole, len(shared)):
+            at = np.arange(self.layout.size) == shared[j]
+            below, above = (self.curvature(potential, np.where(at, s * _HALF_WIDTH, points)) for s in (-1, 1))
+            if below is not None and above is not None:
+                slopes[:, j] = _log_spread_slope(below.shared, above.shared)
+                local_slopes[..., j] = _log_spread_slope(below.local, above.local)
+        swell = choose_swell(slopes, self.layout.held)
+        return reference._replace(metric=metric._replace(swell=swell, local_swell=local_slopes))
+
     def rescale(self, reference: Reference, points: np.ndarray | None = None) -> Reference:
         """Matches the metric to the curvature, without letting it reach into impossible regions."""
         if self.layout.parameters == self.layout.discrete:
@@ -272,7 +292,6 @@ class Fitter:
             metric = metric._replace(
                 root=metric.root * shrink,
                 coupling=metric.coupling * shrink,
-                swell=metric.swell * shrink,
                 local_root=metric.local_root * 0.6,
             )
         return reference
@@ -299,3 +318,9 @@ class Fitter:
         theta = potential(shift)[1][self.layout.size :][:count]
         gain = first.value - current.value if current.value < math.inf else math.inf
         return self.recentre(reference, theta.copy()), gain
+
+
+def _log_spread_slope(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    low, high = (np.diagonal(hessian, 0, -2, -1) for hessian in (below, above))
+    slope = np.log(np.maximum(low, 0.05) / np.maximum(high, 0.05)) / (4 * transport.levelled(_HALF_WIDTH))
+    return np.asarray(slope.clip(-0.8, 0.8))

@@ -15,6 +15,7 @@ from ..layout import Layout
 
 _MOST_DENSE = 300
 _MOST_IN_BLOCK = 16
+_WEAKEST_SWELL = 0.1
 
 
 class Groups(NamedTuple):
@@ -36,19 +37,28 @@ class Groups(NamedTuple):
 
 
 class Metric(NamedTuple):
-    """``shared = centre + root u``; ``local = centre + coupling u + exp(swell u) local_root u'``."""
+    """``shared = centre + root w``, and ``local = centre + coupling w + local_root w'``.
+
+    ``w`` is ``u`` times a factor that is log-linear in some of the shared ``u``, by ``swell`` and
+    ``local_swell``. That straightens funnels. A parameter that swells others does not swell.
+    """
 
     centre: Any
     root: Any
     coupling: Any
-    swell: Any
     local_root: Any
+    swell: Any
+    local_swell: Any
 
     @classmethod
     def diagonal(cls, groups: Groups, centre: np.ndarray, scales: np.ndarray) -> Metric:
         coupling = np.zeros((*groups.local.shape, len(groups.shared)))
         local_root = scales[groups.local][..., None] * np.eye(groups.local.shape[1])
-        return cls(centre, np.diag(scales[groups.shared]), coupling, coupling, local_root)
+        root = np.diag(scales[groups.shared])
+        return cls(centre, root, coupling, local_root, np.zeros_like(root), coupling)
+
+    def without_swell(self) -> Metric:
+        return self._replace(swell=0 * self.swell, local_swell=0 * self.local_swell)
 
     def spreads(self, groups: Groups) -> np.ndarray:
         """Each parameter's standard deviation."""
@@ -95,7 +105,6 @@ def rewhiten(metric: Metric, curvature: Curvature, floor: float) -> Metric:
     return metric._replace(
         root=metric.root @ root,
         coupling=(metric.coupling + metric.local_root @ regression) @ root,
-        swell=metric.swell @ root,
         local_root=metric.local_root @ local_root,
     )
 
@@ -121,6 +130,16 @@ def widen_to(metric: Metric, shared_draws: np.ndarray, weight: float) -> Metric:
     covariance = (1 - doubt) * whitened @ whitened.T / count + doubt * np.eye(dim)
     values, vectors = np.linalg.eigh(covariance)
     change = lower_root(vectors * values ** (weight / 2))
-    return metric._replace(
-        root=metric.root @ change, coupling=metric.coupling @ change, swell=metric.swell @ change
-    )
+    return metric._replace(root=metric.root @ change, coupling=metric.coupling @ change)
+
+
+def choose_swell(slopes: np.ndarray, held: int) -> np.ndarray:
+    """Keeps the strongest of ``slopes[i, j]``, the log spread of i against j, that form no chain."""
+    swell = np.zeros_like(slopes)
+    for flat in np.argsort(-np.abs(slopes), axis=None):
+        i, j = divmod(int(flat), len(slopes))
+        if abs(slopes[i, j]) < _WEAKEST_SWELL:
+            break
+        if i != j and i >= held and not swell[j].any() and not swell[:, i].any():
+            swell[i, j] = slopes[i, j]
+    return swell

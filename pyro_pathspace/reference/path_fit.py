@@ -90,6 +90,15 @@ class PathFitter:
         self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
         return score(self._potential, self.probes, shift)
 
+    def force(self, theta: np.ndarray, paths: Paths) -> np.ndarray:
+        """The gradient in ``z`` at one probe."""
+        self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
+        return self._potential(self.probes[0])[1][self.layout.parameters : self.layout.size]
+
+    def draw(self, theta: np.ndarray, paths: Paths, q: np.ndarray) -> np.ndarray:
+        self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
+        return self._centre(q)
+
     def around(self, x: np.ndarray, paths: Paths | None = None) -> Paths:
         """Gaussians with their means at ``x``."""
         pairs = zip(self.layout.blocks, paths or self.prior, strict=True)

@@ -175,7 +175,7 @@ class Potential(Function):
             roots = {name: tracer.parameter(name, m) for name, m in self._inverted_roots().items()}
         metric = reference.metric
         change = x[: self.layout.parameters] - metric.centre
-        u = transport.standardise(self.groups, metric, metric._replace(**roots), change)
+        u = transport.standardise(self.groups, metric._replace(**roots), change)
         gaussians = list(self._gaussians(reference, change))
         shifts = self._corrections(tracer, x[: self.layout.parameters], gaussians)
         zs = [

@@ -32,26 +32,30 @@ class Features(NamedTuple):
 def parameters_at(groups: Groups, metric: Metric, u: torch.Tensor) -> tuple[torch.Tensor, Any]:
     """``θ - centre``, and the part of the log Jacobian that varies."""
     shared = u[torch.from_numpy(groups.shared)]
-    change = matvec(metric.root, shared)
+    swell = matvec(metric.swell, levelled(shared))
+    w = shared * swell.exp()
+    change = matvec(metric.root, w)
     if groups.local.size == 0:
-        return change, 0.0
-    swell = _swell(metric, shared)
-    own = matvec(metric.local_root, u[torch.from_numpy(groups.local)])
-    local = matvec(metric.coupling, shared) + swell.exp() * own
-    return _in_order(groups, change, local), swell.sum()
+        return change, swell.sum()
+    local_swell = matvec(metric.local_swell, levelled(shared))
+    own = matvec(metric.local_root, u[torch.from_numpy(groups.local)] * local_swell.exp())
+    return _in_order(groups, change, matvec(metric.coupling, w) + own), swell.sum() + local_swell.sum()
 
 
-def standardise(groups: Groups, metric: Metric, inverse: Metric, change: torch.Tensor) -> torch.Tensor:
-    """The inverse of ``parameters_at``; ``inverse`` holds the inverted roots."""
-    shared = matvec(inverse.root, change[torch.from_numpy(groups.shared)])
+def standardise(groups: Groups, inverse: Metric, change: torch.Tensor) -> torch.Tensor:
+    """The inverse of ``parameters_at``, given the metric with its two roots inverted."""
+    w = matvec(inverse.root, change[torch.from_numpy(groups.shared)])
+    shared = w / matvec(inverse.swell, levelled(w)).exp()
     if groups.local.size == 0:
         return shared
-    own = change[torch.from_numpy(groups.local)] - matvec(metric.coupling, shared)
-    return _in_order(groups, shared, matvec(inverse.local_root, own / _swell(metric, shared).exp()))
+    own = change[torch.from_numpy(groups.local)] - matvec(inverse.coupling, w)
+    local = matvec(inverse.local_root, own) / matvec(inverse.local_swell, levelled(shared)).exp()
+    return _in_order(groups, shared, local)
 
 
-def _swell(metric: Metric, shared: torch.Tensor) -> torch.Tensor:
-    return matvec(metric.swell, shared)
+def levelled(u: Any) -> Any:
+    """Nearly ``u`` in the bulk, but bounded: a funnel does not widen for ever."""
+    return u / (1 + u * u / 12) ** 0.5
 
 
 def _in_order(groups: Groups, shared: torch.Tensor, local: torch.Tensor) -> torch.Tensor:

@@ -14,6 +14,7 @@ from .numba_support import compiled
 
 _DIVERGENCE = 1000.0  # as in Pyro's HMC
 _JITTER = 0.2
+_FINER = 4
 
 
 class State(NamedTuple):
@@ -54,6 +55,8 @@ class Move:
     kicks: bool = True
     jitter: bool = False
     """Fixed trajectories resonate, so a tuned step varies a little from one to the next."""
+    retries: bool = False
+    """Whether a hopeless proposal is tried again with finer steps, as funnels need."""
 
 
 class Outcome(NamedTuple):
@@ -67,23 +70,53 @@ def transition(
     potential: Function, state: State, move: Move, rng: np.random.Generator
 ) -> tuple[State, Outcome]:
     h = move.step_size * (1 + _JITTER * (2 * rng.random() - 1) if move.jitter else 1)
-    q, v, out = state.q.copy(), rng.standard_normal(move.stop - move.start), np.empty_like(state.out)
+    v = rng.standard_normal(move.stop - move.start)
+    first = _propose(potential, state, v, move, h, move.num_steps)
+    accept_prob = acceptance(first.error)
+    if rng.random() < accept_prob:
+        return first.state, Outcome(accept_prob, True, False, first.evaluations)
+    if not (move.retries and rng.random() < _wish_to_retry(accept_prob)):
+        return state, Outcome(accept_prob, False, first.diverged(move), first.evaluations)
+
+    # Delayed rejection (Modi, Barnett & Carpenter): the same velocity with finer steps. Detailed
+    # balance needs the chance that the reverse move would have failed and been retried too.
+    second = _propose(potential, state, v, move, h / _FINER, move.num_steps * _FINER)
+    evaluations, odds = first.evaluations + second.evaluations, 0.0
+    if not second.diverged(move):
+        ghost = _propose(potential, second.state, -second.v, move, h, move.num_steps)
+        there, here = (_chance_of_retry(acceptance(p.error)) for p in (ghost, first))
+        odds = acceptance(second.error - math.log(there / here)) if there > 0 else 0.0
+        evaluations += ghost.evaluations
+    outcome = Outcome(accept_prob, rng.random() < odds, second.diverged(move), evaluations)
+    return second.state if outcome.accepted else state, outcome
+
+
+def _wish_to_retry(accept_prob: float) -> float:
+    """Only a hopeless proposal is worth the cost: it means the step is too long for this region."""
+    return (1 - accept_prob) ** 20
+
+
+def _chance_of_retry(accept_prob: float) -> float:
+    return (1 - accept_prob) * _wish_to_retry(accept_prob)
+
+
+class _Proposal(NamedTuple):
+    state: State
+    v: np.ndarray
+    error: float
+    evaluations: int
+
+    def diverged(self, move: Move) -> bool:
+        return not math.isfinite(self.error) or (move.kicks and self.error > _DIVERGENCE)
+
+
+def _propose(
+    potential: Function, state: State, v: np.ndarray, move: Move, h: float, steps: int
+) -> _Proposal:
+    q, v, out = state.q.copy(), v.copy(), np.empty_like(state.out)
+    addresses = potential.address, potential.work_address
     psi, change, evaluations = compiled(trajectory, TRAJECTORY)(
-        potential.address,
-        potential.work_address,
-        q,
-        v,
-        state.out,
-        out,
-        move.start,
-        h,
-        move.num_steps,
-        move.kicks,
+        *addresses, q, v, state.out, out, move.start, h, steps, move.kicks
     )
     potential.raise_pending()
-    error = psi - state.psi + change
-    accept_prob = acceptance(error)
-    accepted = rng.random() < accept_prob
-    diverged = not math.isfinite(error) or (move.kicks and error > _DIVERGENCE)
-    outcome = Outcome(accept_prob, accepted, diverged, evaluations)
-    return State(q, psi, out) if accepted else state, outcome
+    return _Proposal(State(q, psi, out), v, psi - state.psi + change, evaluations)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,8 +13,10 @@ from .transition import Move
 
 # A little over a quarter turn, after which a Gaussian target's draws are independent.
 USUAL_DURATION = 1.8
-_DURATIONS = (0.3, 0.7, 1.2, USUAL_DURATION, 2.6, 4.0)
-_USUAL_BONUS = 1.15  # another length has to win by more than the noise of the comparison
+_DURATIONS = (0.3, 0.7, 1.2, 2.7, 4.2)
+_BEST_EFFICIENCY = 1.0  # antithetic draws are no help to tails
+_FEWEST_TRIALS = 10
+_USUAL_BONUS = 1.25  # another length has to win by more than the noise of the comparison
 MAX_STEPS = 256
 _SMALLEST_ANGLE = 1e-9
 
@@ -71,49 +74,63 @@ class StepSizeTuner:
 
 
 class LengthTuner:
-    """Tries several trajectory lengths in turn, and keeps the most efficient."""
+    """Measures the usual trajectory length, then those that could beat it, and keeps the best.
 
-    def __init__(self, move: Move, settings: Settings) -> None:
+    ``other_cost`` is what the rest of an iteration costs, in evaluations.
+    """
+
+    def __init__(
+        self, move: Move, settings: Settings, trials: int, other_cost: float, is_parameter: np.ndarray
+    ) -> None:
         angle = angle_of(move.step_size)
-        lengths: dict[Move, float] = {}
-        for duration in _DURATIONS:
+
+        def lasting(duration: float) -> Move:
             steps = min(max(math.ceil(duration / angle - 0.15), 1), MAX_STEPS)
             h = step_of(min(duration / steps, 1.15 * angle)) if settings.tunes_step else move.step_size
-            candidate = replace(move, step_size=h, num_steps=steps)
-            bonus = _USUAL_BONUS if duration == USUAL_DURATION else 1.0
-            too_short = steps == 1 and duration < 0.6 * angle
-            if not too_short or duration == USUAL_DURATION:
-                lengths[candidate] = max(bonus, lengths.get(candidate, 0.0))
-        self._bonus, self.candidates = np.array(list(lengths.values())), list(lengths)
-        self._jumps: list[tuple[np.ndarray, np.ndarray]] = []
+            return replace(move, step_size=h, num_steps=steps)
 
-    @property
-    def current(self) -> Move:
-        return self.candidates[len(self._jumps) % len(self.candidates)]
+        self.current = self._usual = lasting(USUAL_DURATION)
+        others = {m.num_steps: m for m in map(lasting, _DURATIONS)}
+        self._others = [m for steps, m in others.items() if steps != self._usual.num_steps]
+        self._jumps: dict[Move, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
+        self._count, self._first_round = 0, max(trials // 3, _FEWEST_TRIALS)
+        self._other_cost, self._is_parameter = other_cost, is_parameter
 
     def record(self, before: np.ndarray, after: np.ndarray) -> None:
-        self._jumps.append((before, after))
+        self._jumps[self.current].append((before, after))
+        self._count += 1
+        if self._count == self._first_round:
+            bar = self._scores()[self._usual]
+            self._others = [m for m in self._others if _BEST_EFFICIENCY / self._cost(m) > bar]
+        if self._count >= self._first_round:
+            turns = [*self._others, self._usual]
+            self.current = turns[self._count % len(turns)]
 
-    def best(self, other_cost: float, is_parameter: np.ndarray) -> Move:
-        """``other_cost`` is what the rest of an iteration costs, in evaluations."""
-        count = len(self.candidates)
-        if len(self._jumps) < 5 * count:
-            return self.candidates[int(self._bonus.argmax())]
-        jumps = np.array(self._jumps)
-        jumps = jumps - jumps.mean((0, 1))
-        scores = []
-        for k, candidate in enumerate(self.candidates):
-            # Squares guard against lengths that flip a value's sign without exploring its size.
-            bulk, tails = (_efficiency(jumps[k::count] ** p, jumps**p) for p in (1, 2))
-            slowest = worst(1 / (np.minimum(bulk, 1.5 * tails) + 1e-12), is_parameter)
-            scores.append(1 / slowest / (candidate.num_steps + other_cost))
-        return self.candidates[int(np.argmax(self._bonus * scores))]
+    def best(self) -> Move:
+        scores = self._scores()
+        return max(scores, key=scores.__getitem__, default=self._usual)
+
+    def _cost(self, move: Move) -> float:
+        return (move.num_steps + self._other_cost) / (_USUAL_BONUS if move == self._usual else 1)
+
+    def _scores(self) -> dict[Move, float]:
+        tried = {m: np.array(jumps) for m, jumps in self._jumps.items() if len(jumps) >= _FEWEST_TRIALS}
+        if not tried:
+            return {}
+        everything = np.concatenate(list(tried.values()))
+        centre, scores = everything.mean((0, 1)), {}
+        for move, jumps in tried.items():
+            bulk, sizes = (_efficiency(f(jumps - centre), f(everything - centre)) for f in (np.positive, np.abs))
+            # Sizes expose a length that flips a value's sign without exploring its magnitude.
+            efficiency = min(1 / worst(1 / bulk, self._is_parameter), 1.5 * float(np.median(sizes)))
+            scores[move] = min(efficiency, _BEST_EFFICIENCY) / self._cost(move)
+        return scores
 
 
 def _efficiency(jumps: np.ndarray, everything: np.ndarray) -> np.ndarray:
     """Effective samples per transition, were each coordinate a first-order autoregression."""
     variance = everything.var((0, 1)) + 1e-300
-    decorrelation = np.minimum(0.5 * (np.diff(jumps, axis=1)[:, 0] ** 2).mean(0) / variance, 1.4)
+    decorrelation = np.clip(0.5 * (np.diff(jumps, axis=1)[:, 0] ** 2).mean(0) / variance, 1e-9, 1.5)
     return np.asarray(decorrelation / (2 - decorrelation))
 
 

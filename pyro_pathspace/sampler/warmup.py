@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from .. import statistics
 from ..layout import Layout
 from ..reference.fit import Fitter
+from ..reference.modes import Found, Rival, find_posterior
 from ..reference.parameters import Groups, Metric, widen_to
 from ..reference.potential import Reference
 from .chain import Chain, Gibbs, Tally, state_for
@@ -48,7 +49,12 @@ def blocks_to_move(layout: Layout, options: Options) -> list[tuple[Move, Setting
     mine = options.settings
     own = Settings() if mine.num_steps == 1 or not mine.kicks else Settings(target_accept_prob=mine.target_accept_prob)
     chosen = [mine if b == layout.size and (layout.blocks or mine.kicks) else own for _, b in spans]
-    return [(s.move(Move(a, b, 1.0, 1), 0.5), s) for (a, b), s in zip(spans, chosen, strict=True)]
+    moves = []
+    for (start, stop), settings in zip(spans, chosen, strict=True):
+        is_the_papers = not options.fitted and stop > layout.parameters
+        retries = settings.tunes_step and settings.num_steps is None and not is_the_papers
+        moves.append((settings.move(Move(start, stop, 1.0, 1, retries=retries), 0.5), settings))
+    return moves
 
 
 def unfitted(layout: Layout) -> Reference:
@@ -64,6 +70,8 @@ class Warmup:
         self.settings = [settings for _, settings in blocks_to_move(layout, options)]
         self.stage = 0
         self.concerns: list[str] = []
+        self._search_settled = True
+        self._rival: Rival | None = None
         # A gradient costs about this many microseconds; a model, so that a seed fixes the result.
         self._gradient_cost = 1.5 + 0.012 * layout.size
         affordable = 600 / (6 * self._gradient_cost) if options.is_cheap else 1
@@ -97,23 +105,18 @@ class Warmup:
         self, starts: Sequence[np.ndarray], may_search: bool, rng: np.random.Generator
     ) -> tuple[Reference, np.ndarray]:
         fitter, size = self.fitter, self.layout.size
-        scores = []
-        for x in starts if len(starts) > 1 else []:
-            fitter.release_steering()
-            scores.append(fitter.start(x, 4)[1])
-        x = starts[int(np.argmin(scores))] if scores else starts[0]
-        fitter.release_steering()
-        reference, value = fitter.start(x, 40)
-        if value == math.inf:
-            fitter.release_steering()
-            return unfitted(self.layout), x
+        x = starts[0]
         if may_search:
-            reference, arrived = fitter.search(reference)
-            if not arrived:
-                self.concerns.append("the search for the posterior did not settle")
+            found = find_posterior(fitter, starts, rng)
         else:
+            reference, value = fitter.start(x, 40)
             for _ in range(6):
                 reference = fitter.rescale(reference)
+            found = Found(reference, True, None) if value < math.inf else None
+        if found is None:
+            fitter.release_steering()
+            return unfitted(self.layout), x
+        reference, self._search_settled, self._rival = found
         reference = fitter.rescale(fitter.refit(reference, 10))
         if may_search or any(block.steered for block in self.layout.blocks):
             potential, whole = fitter.potential(reference), self.layout.discrete
@@ -139,7 +142,7 @@ class Warmup:
         for k, settings in enumerate(self.settings):
             angle = settings.widest_angle
             while settings.step_size is None and angle > 1e-8:
-                trial = replace(settings.move(chain.moves[k], angle), num_steps=1)
+                trial = replace(settings.move(chain.moves[k], angle), num_steps=1, retries=False)
                 tries = (transition(chain.potential, chain.state, trial, chain.rng) for _ in range(3))
                 if np.mean([outcome.accept_prob for _, outcome in tries]) > settings.target_accept_prob:
                     break
@@ -156,6 +159,8 @@ class Warmup:
             for done in range(count):
                 chain.tally = Tally()
                 next(stage)
+                if self._rival is not None and self._rival.is_nearer(chain.state.x):
+                    self._rival = None
                 if done == count - 1:
                     with np.errstate(all="ignore"):
                         next(stage, None)
@@ -205,6 +210,8 @@ class Warmup:
         if layout.parameters > layout.discrete and (reference.paths or self.options.joint or not layout.blocks):
             shared = draws[:, fitter.groups.shared]
             reference = reference._replace(metric=widen_to(reference.metric, shared, 0.5))
+            if reference.paths or not layout.blocks:
+                reference = fitter.straighten(reference)
         potential = fitter.potential(reference)
         state = state_for(potential, x, chain.rng)
         if steered:  # under a new feedback the same noise is another path, but the same z is not
@@ -217,27 +224,37 @@ class Warmup:
             fitter.steer(old_steering)
             chain.potential = fitter.potential(old)
 
-    def _watched_by(self, move: Move) -> np.ndarray:
+    def _watcher(self, move: Move, fitted: bool) -> tuple[Callable[[State], np.ndarray], np.ndarray]:
+        """What a move's progress is judged by, and which of those values are parameters."""
         inside = self._watched[(self._watched >= move.start) & (self._watched < move.stop)]
-        return inside if len(inside) else np.array([move.start])
+        if fitted and move.start >= self.layout.parameters:
+            # The path's own spread is partly the parameters', which this move cannot change.
+            cuts = np.unique(_spread(np.arange(move.start, move.stop)))
+            return lambda state: np.add.reduceat(state.q, cuts), np.zeros(len(cuts), bool)
+        inside = inside if len(inside) else np.array([move.start])
+        return lambda state: state.x[inside], inside < self.layout.parameters
 
     def _length_stage(self, chain: Chain, count: int) -> Iterator[None]:
-        tuners = {k: LengthTuner(chain.moves[k], s) for k, s in enumerate(self.settings) if s.num_steps is None}
-        watched = [self._watched_by(move) for move in chain.moves]
+        watchers = [self._watcher(move, bool(chain.potential.reference.paths)) for move in chain.moves]
         costs = [move.num_steps + 1 for move in chain.moves]
+        tuners = {
+            k: LengthTuner(chain.moves[k], s, count * self._repeats, sum(costs) - costs[k] + 2, watchers[k][1])
+            for k, s in enumerate(self.settings)
+            if s.num_steps is None
+        }
         for _ in range(count):
             for _ in range(self._repeats):
                 chain.draw_held()
-                for k in range(len(chain.moves)):
-                    before = chain.state.x[watched[k]]
+                for k, (watch, _) in enumerate(watchers):
+                    before = chain.state
                     if k in tuners:
                         chain.moves[k] = tuners[k].current
                     chain.advance(k)
                     if k in tuners:
-                        tuners[k].record(before, chain.state.x[watched[k]])
+                        tuners[k].record(watch(before), watch(chain.state))
             yield
         for k, tuner in tuners.items():
-            chain.moves[k] = tuner.best(sum(costs) - costs[k] + 2, watched[k] < self.layout.parameters)
+            chain.moves[k] = tuner.best()
 
     def _sweeps_stage(self, chain: Chain, count: int) -> Iterator[None]:
         """Runs the frozen kernel, to see whether it has settled and how fast it mixes."""
@@ -254,24 +271,32 @@ class Warmup:
         is_parameter = self._watched < self.layout.parameters
         drift = worst(statistics.scale_reduction(statistics.split(draws)), is_parameter)
         if not drift < 1.5:
-            self.concerns.append(f"the last draws were still drifting (split R-hat {drift:.2f})")
-            warnings.warn(
-                f"Warm-up has not converged: {', and '.join(self.concerns)}. Run a longer warm-up "
-                "and several chains, and check that the priors suit the data's scale.",
-                ConvergenceWarning,
-                stacklevel=2,
+            lost = "" if self._search_settled else ", and the search for the posterior did not settle"
+            self._worry(
+                f"Warm-up has not converged: its last draws were still drifting (split R-hat "
+                f"{min(drift, 99):.2f}){lost}. Run a longer warm-up and several chains, and check "
+                "that the priors suit the data's scale."
+            )
+        if self._rival is not None:
+            self._worry(
+                "Warm-up found another mode about as probable as this chain's, and the chain never "
+                "reached it. Run several chains; they may disagree."
             )
         self_tuned = all(s.num_steps is None and s.tunes_step for s in self.settings)
         if self.options.fitted and self.options.is_cheap and self_tuned and self.layout.parameters > self.layout.held and chain.gibbs is None:
             time = worst(statistics.autocorrelation_time(draws), is_parameter)
             chain.sweeps = self._sweeps_for(chain, time)
 
+    def _worry(self, message: str) -> None:
+        self.concerns.append(message)
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
     def _sweeps_for(self, chain: Chain, time: float) -> int:
         """Where a sweep costs less than handing over a draw, several go into each draw."""
         correlation = max((time - 1) / (time + 1), 0.0) if math.isfinite(time) else 0.99
         gradient = self._gradient_cost * chain.potential.cost
         sweep = sum(10 + (move.num_steps + 0.5) * gradient for move in chain.moves)
-        handover = 100 + self._gradient_cost
+        handover = 120 + 5 * self._gradient_cost
         counts = np.arange(1, _MOST_SWEEPS + 1)
         left = correlation**counts
         return int(counts[np.argmax((1 - left) / (1 + left) / (handover + counts * sweep))])

@@ -10,21 +10,21 @@ import numpy as np
 import torch
 
 from ..compiler import Function, NativeFunction, PythonFunction, Tracer, Unsupported
-from ..modelling.coordinates import Feedback
+from .controls import Controls
 from .target import Target, evaluating, gradients, is_numerical_failure
 from .walk import FromVector
 
 Results = tuple[torch.Tensor, Sequence[torch.Tensor]]
 # Runs the model at a flat vector, and gives a number and some tensors.
-Readout = Callable[[torch.Tensor, Mapping[str, Feedback]], Results]
+Readout = Callable[[torch.Tensor, Controls], Results]
 
 
 def density(target: Target) -> Readout:
     """Φ and its gradient."""
 
-    def read(x: torch.Tensor, feedback: Mapping[str, Feedback]) -> Results:
+    def read(x: torch.Tensor, controls: Controls) -> Results:
         pieces = target.pieces(x)
-        value = target.run(FromVector(target.plan, feedback, pieces)).potential()
+        value = target.run(FromVector(target.plan, controls, pieces)).potential()
         return value, gradients(value, list(pieces.values()))
 
     return read
@@ -33,9 +33,9 @@ def density(target: Target) -> Readout:
 def site_values(target: Target, names: Sequence[str], unconstrained: Sequence[str] = ()) -> Readout:
     """The values of sites, in the model's units unless listed as ``unconstrained``."""
 
-    def read(x: torch.Tensor, feedback: Mapping[str, Feedback]) -> Results:
+    def read(x: torch.Tensor, controls: Controls) -> Results:
         pieces = {key: piece.detach() for key, piece in target.pieces(x).items()}
-        walk = target.run(FromVector(target.plan, feedback, pieces))
+        walk = target.run(FromVector(target.plan, controls, pieces))
         return torch.zeros(()), [
             walk.free[name, "value"] if name in unconstrained else walk.sites[name].value
             for name in names
@@ -82,11 +82,18 @@ class Backend:
         return True
 
     def set_feedback(self, name: str, gain: np.ndarray, centre: np.ndarray) -> None:
-        held = self.target.feedback[name]
-        for part, tensor, values in zip(Feedback._fields, held, (gain, centre), strict=True):
+        for tensor, values in zip(self.target.controls.feedback[name], (gain, centre), strict=True):
             tensor.numpy()[...] = values.reshape(tensor.shape)
-            for native, _ in self._compiled:
-                native.parameters[f"{part} of {name}"][...] = tensor.numpy()
+        self.target.controls.map(self._pass_on)
+
+    def temper(self, data: float, dynamics: float) -> None:
+        self.target.controls.heat.numpy()[:] = data, dynamics
+        self._pass_on("heat", self.target.controls.heat)
+
+    def _pass_on(self, label: str, tensor: torch.Tensor) -> torch.Tensor:
+        for native, _ in self._compiled:
+            native.parameters[label][...] = tensor.numpy()
+        return tensor
 
     def _fall_back(self, cause: Unsupported) -> None:
         if self._required:
@@ -103,15 +110,10 @@ class Backend:
 
     def _native(self, readout: Readout, x: np.ndarray) -> NativeFunction:
         tracer = Tracer(x)
-        feedback = {
-            name: Feedback(
-                *(tracer.parameter(f"{part} of {name}", t.numpy()) for part, t in held._asdict().items())
-            )
-            for name, held in self.target.feedback.items()
-        }
+        controls = self.target.controls.map(lambda label, t: tracer.parameter(label, t.numpy()))
         with evaluating(), tracer.recording() as traced:
             try:
-                value, outputs = readout(traced, feedback)
+                value, outputs = readout(traced, controls)
             except Exception as error:
                 # A solve's values are only stand-ins while tracing, and may break the model.
                 if not (tracer.escape or is_numerical_failure(error)):
@@ -122,7 +124,7 @@ class Backend:
     def _eager(self, readout: Readout, example: np.ndarray) -> PythonFunction:
         def read(x: np.ndarray) -> tuple[float, np.ndarray]:
             with evaluating():
-                value, outputs = readout(torch.tensor(x), self.target.feedback)
+                value, outputs = readout(torch.tensor(x), self.target.controls)
             flat = [output.detach().double().reshape(-1) for output in outputs]
             return value.item(), torch.cat(flat).numpy() if flat else np.empty(0)
 

@@ -8,16 +8,17 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 
-from ..modelling.coordinates import DrivingNoise, Feedback
+from ..modelling.coordinates import DrivingNoise
 from ..modelling.scheme import gradient_of_sum, step_jacobian
 from .backend import Backend, Results
+from .controls import Controls
 from .walk import FromVector
 
 
 class SiteSteering:
     def __init__(self, backend: Backend, name: str, x: np.ndarray) -> None:
         self._backend, self._name = backend, name
-        steps, *batch, noises, dim = backend.target.feedback[name].gain.shape
+        steps, *batch, noises, dim = backend.target.controls.feedback[name].gain.shape
         series = math.prod(batch)
         self._nudge_shape = (steps + 1, *batch, dim)
         path, step = (steps + 1, series, dim), (steps, series)
@@ -28,11 +29,11 @@ class SiteSteering:
     def _joined(self, x: np.ndarray, nudge: np.ndarray | float) -> np.ndarray:
         return np.concatenate([x, np.broadcast_to(nudge, self._shapes[0]).ravel()])
 
-    def _read(self, joined: torch.Tensor, feedback: Mapping[str, Feedback]) -> Results:
+    def _read(self, joined: torch.Tensor, controls: Controls) -> Results:
         target = self._backend.target
         pieces = {key: piece.detach() for key, piece in target.pieces(joined).items()}
         nudge = joined[target.layout.size :].reshape(self._nudge_shape).detach().requires_grad_()
-        walk = FromVector(target.plan, feedback, pieces)
+        walk = FromVector(target.plan, controls, pieces)
         walk.nudges[self._name] = nudge
         data_gradient = gradient_of_sum(target.run(walk).potential(), nudge)
         coordinates = walk.coordinates[self._name]
@@ -49,7 +50,7 @@ class SiteSteering:
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
     def feedback(self) -> tuple[np.ndarray, np.ndarray]:
-        gain, centre = self._backend.target.feedback[self._name]
+        gain, centre = self._backend.target.controls.feedback[self._name]
         return gain.numpy().copy(), centre.numpy().copy()
 
     def steer(self, gain: np.ndarray, centre: np.ndarray) -> None:

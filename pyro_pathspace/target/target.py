@@ -16,6 +16,7 @@ from ..modelling.coordinates import Feedback
 from ..modelling.diffusion_checks import OutsideSupport
 from ..modelling.scheme import gradient_of_sum
 from ..precision import MODEL_LOCK, float64
+from .controls import Controls
 from .initial import FromValues, InitStrategy, near_origin, near_prior_median
 from .slots import Key, arrange
 from .walk import SITES_CHANGE, FromVector, Plan, Walk
@@ -56,7 +57,7 @@ class Target:
         self._model, self._args, self._kwargs = model, args, kwargs
         self._strategy = strategy
         self.plan = Plan(frozenset(gibbs_sites), steer)
-        self.feedback: dict[str, Feedback] = {}
+        self.controls = Controls()
         self.dtype = self._model_dtype()
         self.example = self._first_valid_walk({})
         self.plan.names = set(self.example.sites)
@@ -67,7 +68,7 @@ class Target:
             if slot.steered_dim and slot.prior is not None:
                 shape = (len(slot.prior.mesh) - 1, *slot.prior.batch_shape)
                 gain = torch.zeros(*shape, slot.prior.state_dim or 1, slot.steered_dim).double()
-                self.feedback[name] = Feedback(gain, gain[..., 0, :].clone())
+                self.controls.feedback[name] = Feedback(gain, gain[..., 0, :].clone())
 
     def run(self, walk: AnyWalk) -> AnyWalk:
         """Call inside ``evaluating()``."""
@@ -88,7 +89,7 @@ class Target:
 
     def walk_at(self, x: np.ndarray, check: bool = False) -> FromVector:
         """Call inside ``evaluating()``."""
-        return self.run(FromVector(self.plan, self.feedback, self.pieces(torch.tensor(x)), check))
+        return self.run(FromVector(self.plan, self.controls, self.pieces(torch.tensor(x)), check))
 
     def flatten(self, walk: Walk) -> np.ndarray:
         slots = self.plan.slots.items()
@@ -98,7 +99,7 @@ class Target:
     def locate(self, values: Mapping[str, torch.Tensor]) -> np.ndarray:
         """The flat vector at which the latent sites take these values, in the model's units."""
         with evaluating():
-            return self.flatten(self.run(FromValues(self.plan, self.feedback, values)))
+            return self.flatten(self.run(FromValues(self.plan, self.controls, values)))
 
     def starting_points(self, values: Mapping[str, torch.Tensor], count: int) -> list[np.ndarray]:
         """Valid points that keep ``values``; just one if the user chose how to make the rest."""
@@ -109,7 +110,7 @@ class Target:
     def _attempt(self, values: Mapping[str, torch.Tensor], number: int, first: int = 0) -> FromValues:
         strategy = self._strategy or (near_origin if (first + number) % 4 == 3 else near_prior_median)
         roughness = 0.5 ** (number // 2)
-        return FromValues(self.plan, self.feedback, values, strategy, roughness, check=True)
+        return FromValues(self.plan, self.controls, values, strategy, roughness, check=True)
 
     def _first_valid_walk(self, values: Mapping[str, torch.Tensor], first: int = 0) -> FromValues:
         failure: Exception | None = None
@@ -133,7 +134,7 @@ class Target:
     def _model_dtype(self) -> torch.dtype:
         """The widest dtype of the latent sites when the model runs as it was written."""
         dtype = torch.get_default_dtype()
-        walk = FromValues(Plan(self.plan.gibbs_sites, False), {}, {}, roughness=0.0)
+        walk = FromValues(Plan(self.plan.gibbs_sites, False), self.controls, {}, roughness=0.0)
         # Whatever goes wrong here is either met again in float64, or cured by it.
         quiet = contextlib.suppress(Exception)
         with MODEL_LOCK, quiet, pyro.validation_enabled(False), poutine.block():

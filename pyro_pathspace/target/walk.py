@@ -17,10 +17,11 @@ from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to
 
 from ..modelling.brownian import BrownianPathPrior, PathDistribution
-from ..modelling.coordinates import Coordinates, DrivingNoise, Feedback
+from ..modelling.coordinates import Coordinates, DrivingNoise
 from ..modelling.diffusion import Diffusion
 from ..modelling.reparam import CoordinateSystem, choose_coordinates, settle_start, start_law
 from ..modelling.times import LATENT_MESH, as_tensor
+from .controls import Controls
 from .site import Site
 from .slots import MAX_UNKNOWNS, Key, Role, Slot
 
@@ -50,9 +51,9 @@ class Plan:
 class Walk(Messenger):
     """Records every site. Subclasses say where the values come from."""
 
-    def __init__(self, plan: Plan, feedback: Mapping[str, Feedback], check: bool = False) -> None:
+    def __init__(self, plan: Plan, controls: Controls, check: bool = False) -> None:
         super().__init__()
-        self.plan, self.feedback, self.check = plan, feedback, check
+        self.plan, self.controls, self.check = plan, controls, check
         self.nudges: dict[str, torch.Tensor] = {}
         self.sites: dict[str, Site] = {}
         self.free: dict[Key, torch.Tensor] = {}
@@ -148,12 +149,12 @@ class Walk(Messenger):
             prior, drawn, first = coordinates.prior, None, start_law(law)
             if first is not None:
                 drawn, extra = self._continuous(site, (name, "start"), first, "parameter")
-                weight = first.log_prob(drawn)
+                extra = extra + first.log_prob(drawn).sum()
             x = self.brownian(site, prior, coordinates.to_brownian)
             self._register((name, "value"), site, "path", x, prior)
             start, start_weight = settle_start(law, drawn)
             path, path_weight = coordinates.to_path(x, start)
-            weight = weight + start_weight + path_weight
+            weight = start_weight + path_weight
         else:
             prior = law
             path = x = self.brownian(site, law, lambda given: given)
@@ -162,7 +163,8 @@ class Walk(Messenger):
 
         def correction() -> torch.Tensor:
             """The site's log density and Jacobian, beyond the Brownian part left to the sampler."""
-            total = weight.sum() + extra
+            is_noise = isinstance(self.coordinates.get(name), DrivingNoise)
+            total = weight.sum() * (1.0 if is_noise else self.controls.heat[1]) + extra
             if not site.is_weighted:
                 return total  # type: ignore[no-any-return]
             density = law.log_prob(path)
@@ -182,7 +184,7 @@ class Walk(Messenger):
             self.plan.systems[site.name] = choose_coordinates(site.law, wanted)
         coordinates = self.coordinates[site.name] = self.plan.systems[site.name](site.law)
         if isinstance(coordinates, DrivingNoise):
-            coordinates.feedback = self.feedback.get(site.name)
+            coordinates.feedback = self.controls.feedback.get(site.name)
             coordinates.nudge = self.nudges.get(site.name)
         return coordinates
 
@@ -227,7 +229,10 @@ class Walk(Messenger):
         terms = {name: correction() for name, correction in self._corrections.items()}
         for site in self.scored_sites():
             with named(site.name):
-                terms[site.name] = terms.get(site.name, 0.0) + site.log_prob().sum()
+                term = site.log_prob().sum()
+            if site.msg["is_observed"]:  # a factor is taken for a Girsanov term
+                term = term * self.controls.heat[0 if site.is_data else 1]
+            terms[site.name] = terms.get(site.name, 0.0) + term
         return terms
 
     def potential(self) -> torch.Tensor:
@@ -248,11 +253,11 @@ class FromVector(Walk):
     def __init__(
         self,
         plan: Plan,
-        feedback: Mapping[str, Feedback],
+        controls: Controls,
         pieces: Mapping[Key, torch.Tensor],
         check: bool = False,
     ) -> None:
-        super().__init__(plan, feedback, check)
+        super().__init__(plan, controls, check)
         self._pieces = pieces
 
     def parameter(self, key: Key, law: Any, transform: Any) -> torch.Tensor:

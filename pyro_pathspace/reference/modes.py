@@ -1,0 +1,116 @@
+"""Looks for the posterior's main mode, and notes any other that comes close."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .fit import Fitter
+from .path_fit import Paths, Score
+from .potential import Reference
+
+# Powers of the data's and the dynamics' densities on the way to the posterior. The first route
+# follows the drift until the data take over; the second joins up the data and then adds the drift.
+_ROUTES = (
+    ((0.0, 1.0), (0.003, 1.0), (0.03, 1.0), (0.2, 1.0)),
+    ((1.0, 0.0), (1.0, 0.003), (1.0, 0.03), (1.0, 0.2)),
+)
+_RESTARTS = 6
+_APART = 5.0  # standard deviations, at some node
+_CLOSE = 3.0  # nats
+
+
+class Mode(NamedTuple):
+    paths: Paths
+    score: Score
+    steering: list[tuple[np.ndarray, np.ndarray]]
+
+    def separation(self, other: Mode) -> np.ndarray:
+        here, there = (np.array(mode.score.points) for mode in (self, other))
+        return np.asarray((there.mean(0) - here.mean(0)) / np.sqrt(here.var(0) + there.var(0) + 1e-200))
+
+
+class Rival(NamedTuple):
+    """Another mode, by the entry of the flat vector that best tells it from the chosen one."""
+
+    index: int
+    here: float
+    there: float
+
+    def is_nearer(self, x: np.ndarray) -> bool:
+        return bool(abs(x[self.index] - self.there) < abs(x[self.index] - self.here))
+
+
+class Found(NamedTuple):
+    reference: Reference
+    settled: bool
+    rival: Rival | None
+
+
+def find_posterior(fitter: Fitter, starts: Sequence[np.ndarray], rng: np.random.Generator) -> Found | None:
+    """Alternates a search over the paths' modes with a climb in the parameters."""
+    values = [fitter.start(x, 4)[1] for x in starts] if len(starts) > 1 else [0.0]
+    reference, value = fitter.start(starts[int(np.argmin(values))], 40)
+    if value == math.inf:
+        return None
+    settled, rival = False, None
+    for attempt in range(4):
+        modes = _modes(fitter, reference, rng, thorough=attempt > 0 or fitter.layout.parameters == 0)
+        best = min(modes, key=lambda mode: mode.score.value)
+        rival = _rival(best, modes)
+        is_new = best.score.value < modes[0].score.value - 0.5 and _are_apart(best, modes[0])
+        fitter.steer((best if is_new or attempt == 0 else modes[0]).steering)
+        if attempt and not is_new:
+            break
+        reference, settled = fitter.search(Reference(reference.metric, best.paths))
+        if fitter.layout.parameters == 0:
+            break
+    return Found(reference, settled, rival)
+
+
+def _are_apart(first: Mode, second: Mode) -> bool:
+    return bool(np.abs(first.separation(second)).max(initial=0) > _APART)
+
+
+def _modes(fitter: Fitter, reference: Reference, rng: np.random.Generator, thorough: bool) -> list[Mode]:
+    """The current fit first. Random restarts are tried only once the routes have disagreed."""
+    theta, paths = reference.metric.centre, fitter.paths
+
+    def arrive(start: Paths, route: Sequence[tuple[float, float]] = ()) -> Mode:
+        try:
+            for heat in route:
+                fitter.temper(*heat)
+                start = paths.settle(theta, start, 5, steer=True, enough=1.0)[0]
+        finally:
+            fitter.temper(1.0, 1.0)
+        return Mode(*paths.settle(theta, start, 30, steer=True, enough=0.2), fitter.steering())
+
+    modes = [arrive(reference.paths)]
+    if not reference.paths:
+        return modes
+    for route in _ROUTES:
+        fitter.release_steering()
+        modes.append(arrive(paths.narrowed(paths.prior, 2.0), route))
+    valid = [mode for mode in modes if mode.score.value < math.inf]
+    if thorough and any(_are_apart(valid[0], mode) for mode in valid[1:]):
+        best = min(valid, key=lambda mode: mode.score.value)
+        for restart in range(_RESTARTS):
+            fitter.steer(best.steering)
+            route = _ROUTES[restart % 2][1 + restart // 2 % 2 :]
+            fitter.temper(*route[0])
+            loose = paths.settle(theta, best.paths, 5, steer=True, enough=1.0)[0]
+            drawn = paths.around(paths.draw(theta, loose, 1.5 * rng.standard_normal(fitter.layout.size)), loose)
+            modes.append(arrive(paths.narrowed(drawn, 1.0), route[2:]))
+    return modes
+
+
+def _rival(best: Mode, modes: Sequence[Mode]) -> Rival | None:
+    for mode in modes:
+        # Under different feedbacks, the same path has different noise.
+        if mode.score.value < best.score.value + _CLOSE and not best.steering and _are_apart(best, mode):
+            index = int(np.abs(best.separation(mode)).argmax())
+            return Rival(index, *(float(np.mean([x[index] for x in m.score.points])) for m in (best, mode)))
+    return None
