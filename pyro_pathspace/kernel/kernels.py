@@ -12,7 +12,7 @@ from typing import Any
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from ..sampler.tuning import Settings
-from ..sampler.warmup import Options
+from ..sampler.options import Options
 from ..target.initial import InitStrategy
 from ..target.target import Target
 from .gibbs import GibbsFn

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from ..reference.fit import Fitter
 from ..reference.gaussian import regroup
 from ..reference.potential import Potential
 from ..sampler.transition import State
-from ..sampler.warmup import Options, Warmup
+from ..sampler.options import Options
+from ..sampler.warmup import Warmup
 from ..target.backend import Backend, density, site_values
 from ..target.steering import SiteSteering
 from .gibbs import GibbsFn, UserGibbs
@@ -43,8 +45,8 @@ class Run:
         points = [starts[0], target.flatten(target.example), *starts[1:2]]
         self._build(points)
         steerings = [SiteSteering(self.backend, name, starts[0]) for name in target.controls.feedback]
-        options = Options(options.settings, options.joint, options.fitted, self.backend.is_native)
-        self.warmup = Warmup(self.layout, Fitter(self.layout, self._density, steerings, self.backend.temper, rng), options, warmup_steps)
+        options = replace(options, is_native=self.backend.is_native)
+        self.warmup = Warmup(Fitter(self.layout, self._density, steerings, self.backend.temper, rng), options, warmup_steps)
         self.chain = self.warmup.begin(starts, may_search, rng, self._gibbs)
         self._stages = self.warmup.run(self.chain)
         self.warmup_left = warmup_steps

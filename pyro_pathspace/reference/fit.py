@@ -21,7 +21,7 @@ from .transport import Features
 
 MOST_FEATURES = 24
 _MOST_SLOPES = 60_000_000
-_HALF_WIDTH = 2.2  # in posterior standard deviations
+_HALF_WIDTH = 1.8  # in posterior standard deviations
 _SEARCH_ROUNDS = 60
 _CURVATURE_FLOOR = 0.04  # so a spread grows at most fivefold in one update
 _PROBE = 1e-3
@@ -79,6 +79,11 @@ class Fitter:
         scales = np.where(np.arange(len(theta)) < self.layout.discrete, 1.0, 0.01)
         return Reference(Metric.diagonal(self.groups, theta, scales), paths), found.value
 
+    def first_scales(self, reference: Reference) -> Reference:
+        for _ in range(6):
+            reference = self.rescale(reference)
+        return reference
+
     def search(self, reference: Reference) -> tuple[Reference, bool]:
         """Climbs the evidence bound, with the paths integrated out. Says whether it got there.
 
@@ -86,8 +91,7 @@ class Fitter:
         """
         if self.layout.parameters == self.layout.discrete:
             return self.refit(reference, 50), True
-        for _ in range(6):
-            reference = self.rescale(reference)
+        reference = self.first_scales(reference)
         for _ in range(_SEARCH_ROUNDS):
             reference = self.refit(reference, 10, side_rounds=2)
             spreads = reference.metric.spreads(self.groups)
@@ -138,8 +142,8 @@ class Fitter:
         moving = responding(self._off_axes(moving, min(2 * len(on_axes), len(self.probes))))
         # Where the response misleads, as when the fits on either side found other modes, drop it.
         unmoved = moving._replace(responses=tuple(still(p, len(i)) for p, i in zip(paths, indices, strict=True)))
-        with_it, without = (score(self.potential(r), self.probes) for r in (moving, unmoved))
-        moving = unmoved if with_it.is_clearly_worse_than(without) else moving
+        with_it, without = (score(self.potential(r), self.probes).energies for r in (moving, unmoved))
+        moving = moving if np.mean(with_it < without + 1) >= 0.3 else unmoved
         return self._corrected_if_worthwhile(moving)
 
     def _off_axes(self, reference: Reference, count: int) -> list[tuple[np.ndarray, Paths]]:
@@ -163,7 +167,7 @@ class Fitter:
         """The correction triples the cost, so it must remove a good part of the misfit."""
         count, size = self.layout.parameters, self.layout.size
         points = np.zeros((_MISFIT_POINTS, size))
-        points[:, :count] = 1.5 * self._rng.standard_normal((len(points), count)).clip(-2, 2)
+        points[:, :count] = 1.3 * self._rng.standard_normal((len(points), count)).clip(-2, 2)
         points[:, : self.layout.discrete] = 0.0
 
         def misfit(candidate: Reference) -> float:

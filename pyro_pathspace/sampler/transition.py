@@ -71,7 +71,7 @@ def transition(
 ) -> tuple[State, Outcome]:
     h = move.step_size * (1 + _JITTER * (2 * rng.random() - 1) if move.jitter else 1)
     v = rng.standard_normal(move.stop - move.start)
-    first = _propose(potential, state, v, move, h, move.num_steps)
+    first = propose(potential, state, v, move, h, move.num_steps)
     accept_prob = acceptance(first.error)
     if rng.random() < accept_prob:
         return first.state, Outcome(accept_prob, True, False, first.evaluations)
@@ -80,10 +80,10 @@ def transition(
 
     # Delayed rejection (Modi, Barnett & Carpenter): the same velocity with finer steps. Detailed
     # balance needs the chance that the reverse move would have failed and been retried too.
-    second = _propose(potential, state, v, move, h / _FINER, move.num_steps * _FINER)
+    second = propose(potential, state, v, move, h / _FINER, move.num_steps * _FINER)
     evaluations, odds = first.evaluations + second.evaluations, 0.0
     if not second.diverged(move):
-        ghost = _propose(potential, second.state, -second.v, move, h, move.num_steps)
+        ghost = propose(potential, second.state, -second.v, move, h, move.num_steps)
         there, here = (_chance_of_retry(acceptance(p.error)) for p in (ghost, first))
         odds = acceptance(second.error - math.log(there / here)) if there > 0 else 0.0
         evaluations += ghost.evaluations
@@ -100,7 +100,7 @@ def _chance_of_retry(accept_prob: float) -> float:
     return (1 - accept_prob) * _wish_to_retry(accept_prob)
 
 
-class _Proposal(NamedTuple):
+class Proposal(NamedTuple):
     state: State
     v: np.ndarray
     error: float
@@ -110,13 +110,13 @@ class _Proposal(NamedTuple):
         return not math.isfinite(self.error) or (move.kicks and self.error > _DIVERGENCE)
 
 
-def _propose(
+def propose(
     potential: Function, state: State, v: np.ndarray, move: Move, h: float, steps: int
-) -> _Proposal:
+) -> Proposal:
     q, v, out = state.q.copy(), v.copy(), np.empty_like(state.out)
     addresses = potential.address, potential.work_address
     psi, change, evaluations = compiled(trajectory, TRAJECTORY)(
         *addresses, q, v, state.out, out, move.start, h, steps, move.kicks
     )
     potential.raise_pending()
-    return _Proposal(State(q, psi, out), v, psi - state.psi + change, evaluations)
+    return Proposal(State(q, psi, out), v, psi - state.psi + change, evaluations)
