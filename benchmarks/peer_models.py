@@ -86,13 +86,17 @@ class Forms:
         prior, theta = self.priors(p, start=(0.0, 1.0), log_sigma=(4.0, 1.0), log_tau=(4.0, 1.0))
         theta["start"] = 1000 + 500 * theta["start"]
         density, level = self.brownian(p, theta["sigma"], theta["start"])
-        seen = self.normal(self.data["0"], level[self.data["index"]], theta["tau"] + 0 * self.data["0"])
+        seen = self.normal(
+            self.data["0"], level[self.data["index"]], theta["tau"] + 0 * self.data["0"]
+        )
         return prior + density + seen, theta, level
 
     def rates(self, p):
         """Bridges in the Lamperti space, from their noise or centred."""
         xp, rate = self.xp, self.data["0"][self.data["index"]]
-        prior, theta = self.priors(p, log_kappa=(-1.0, 1.0), log_mu=(1.5, 1.0), log_sigma=(0.0, 1.0))
+        prior, theta = self.priors(
+            p, log_kappa=(-1.0, 1.0), log_mu=(1.5, 1.0), log_sigma=(0.0, 1.0)
+        )
         kappa, mu, sigma = theta.values()
         ends, dt = 2 * xp.sqrt(rate) / sigma, self.dt[0]
         line = ends[:-1, None] + (ends[1:] - ends[:-1])[:, None] * self.data["fraction"]
@@ -142,7 +146,9 @@ class Forms:
         else:
             x = self.joined(start, p["path"])
             prey, predators = x[:-1, 0], x[:-1, 1]
-            a, b, c = (r * self.dt for r in (birth * prey, predation * prey * predators, death * predators))
+            a, b, c = (
+                r * self.dt for r in (birth * prey, predation * prey * predators, death * predators)
+            )
             first, second = x[1:, 0] - prey - a + b, x[1:, 1] - predators - b + c
             density = self.normal(first, 0.0, xp.sqrt(a + b))
             density += self.normal(second, -b / (a + b) * first, xp.sqrt(b + c - b * b / (a + b)))
@@ -161,11 +167,16 @@ class Forms:
             return v + 10 * (v - v**3 - u) * dt
 
         def step(x, dt, kick):
-            return xp.stack([voltage(x[0], dt, x[1]), x[1] + (gamma * x[0] - x[1] + beta) * dt + kick])
+            return xp.stack(
+                [voltage(x[0], dt, x[1]), x[1] + (gamma * x[0] - x[1] + beta) * dt + kick]
+            )
 
         if "z" in p:
             kicks = sigma * xp.sqrt(self.dt) * p["z"]
-            density, x = self.normal(p["z"]), self.joined(start, self.loops.scan(step, start, (self.dt, kicks)))
+            density, x = (
+                self.normal(p["z"]),
+                self.joined(start, self.loops.scan(step, start, (self.dt, kicks))),
+            )
         else:  # centred in the noisy coordinate; the other is solved for
             u = self.joined(start[1], p["path"])
             v = self.joined(start[0], self.loops.scan(voltage, start[0], (self.dt, u[:-1])))
@@ -177,7 +188,11 @@ class Forms:
     def theoph(self, p):
         xp, data = self.xp, self.data
         prior, theta = self.priors(
-            p, typical=(data["typical"], 0.5), log_spread=(-1.2, 0.5), log_sigma=(-1.5, 0.5), log_tau=(-0.7, 0.5)
+            p,
+            typical=(data["typical"], 0.5),
+            log_spread=(-1.2, 0.5),
+            log_sigma=(-1.5, 0.5),
+            log_tau=(-0.7, 0.5),
         )
         theta["effects"] = effects = p["effects"]
         prior = prior + self.normal(effects, theta["typical"], theta["spread"] + 0 * effects)

@@ -65,7 +65,9 @@ def disagreement(ours, theirs):
     return float(np.max(np.abs(one - two) / np.sqrt(one_variance + two_variance)))
 
 
-def run_ours(workload, seed, draws=2000, warmup=500, kernel=PathspaceHMC, keep_all=False, **options):
+def run_ours(
+    workload, seed, draws=2000, warmup=500, kernel=PathspaceHMC, keep_all=False, **options
+):
     pyro.set_rng_seed(seed)
     clock = {}
 

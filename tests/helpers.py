@@ -31,17 +31,26 @@ def label(options):
     return "-".join(map(str, options.values()))
 
 
-def fit(model, *args, draws=3000, warmup=400, kernel=PathspaceHMC, save=None, driver=None, **options):
+def fit(
+    model, *args, draws=3000, warmup=400, kernel=PathspaceHMC, save=None, driver=None, **options
+):
     options.setdefault("jit_compile", True)
     mcmc = MCMC(
-        kernel(model, **options), draws, warmup, disable_progbar=True, save_params=save, **(driver or {})
+        kernel(model, **options),
+        draws,
+        warmup,
+        disable_progbar=True,
+        save_params=save,
+        **(driver or {}),
     )
     mcmc.run(*args)
     return mcmc
 
 
 def fit_workload(workload, **options):
-    return fit(workload.model, *workload.args, save=[workload.path, *workload.parameters], **options)
+    return fit(
+        workload.model, *workload.args, save=[workload.path, *workload.parameters], **options
+    )
 
 
 def columns(*arrays):
@@ -112,7 +121,9 @@ def assert_same_law(first, second, least_ess=100):
     first, second = columns(first), columns(second)
     both = np.vstack([first, second])
     pooled = Answer(both.mean(0), both.std(0), np.quantile(both, TAILS, axis=0))
-    (one, e1), (two, e2) = (_mean_and_error(_features(t, pooled), least_ess) for t in (first, second))
+    (one, e1), (two, e2) = (
+        _mean_and_error(_features(t, pooled), least_ess) for t in (first, second)
+    )
     _assert_small((one - two) / np.hypot(e1, e2))
 
 

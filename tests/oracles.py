@@ -44,7 +44,11 @@ def linear_sde(times, start, matrix, offset, scale, start_variance=0.0):
 
 
 def normal_mixture(weights, means, variances):
-    weights, means, sds = np.ravel(weights) / weights.sum(), np.ravel(means), np.sqrt(variances).ravel()
+    weights, means, sds = (
+        np.ravel(weights) / weights.sum(),
+        np.ravel(means),
+        np.sqrt(variances).ravel(),
+    )
     kept = weights > 1e-9 * weights.max()
     weights, means, sds = weights[kept], means[kept], sds[kept]
     mean = weights @ means
@@ -84,7 +88,10 @@ def local_level(y, start, log_sigma, log_tau, nodes, gap=1.0):
         for k in range(len(y) - 2, -1, -1):
             (mean, variance), (later_mean, later_variance) = filtered[k], filtered[k + 1]
             gain = variance / (variance + step)
-            filtered[k] = (mean + gain * (later_mean - mean), gain * step + gain**2 * later_variance)
+            filtered[k] = (
+                mean + gain * (later_mean - mean),
+                gain * step + gain**2 * later_variance,
+            )
         return density, filtered
 
     axes = [m + s * np.linspace(-9, 9, 161) for m, s in (log_sigma, log_tau)]
@@ -107,11 +114,17 @@ def cir(rate, gap):
         kappa, mu, sigma = np.exp(a)[..., None], np.exp(b)[..., None], np.exp(c)[..., None]
         scale = sigma**2 * -np.expm1(-kappa * gap) / (4 * kappa)
         shift = rate[:-1] * np.exp(-kappa * gap) / scale
-        terms = stats.ncx2.logpdf(rate[1:] / scale, 4 * kappa * mu / sigma**2, shift) - np.log(scale)
+        terms = stats.ncx2.logpdf(rate[1:] / scale, 4 * kappa * mu / sigma**2, shift) - np.log(
+            scale
+        )
         return terms.sum(-1) - 0.5 * ((a + 1) ** 2 + (b - 1.5) ** 2 + c**2)
 
     rough = np.log(np.std(np.diff(rate) / np.sqrt(rate[:-1] * gap)))
-    axes = [np.linspace(-5.5, 2.5, 49), np.linspace(-2.5, 5, 61), rough + np.linspace(-5, 7, 37) / np.sqrt(2 * len(rate))]
+    axes = [
+        np.linspace(-5.5, 2.5, 49),
+        np.linspace(-2.5, 5, 61),
+        rough + np.linspace(-5, 7, 37) / np.sqrt(2 * len(rate)),
+    ]
     return marginals(axes, density(*np.meshgrid(*axes, indexing="ij")))[0]
 
 
@@ -143,4 +156,6 @@ def double_well(y, substeps, dt, observations):
             later /= later.max()
     density += stats.norm.logpdf(axes[0], 0, 0.7)[:, None] + stats.norm.logpdf(axes[1], -0.5, 0.7)
     answer, weights = marginals(axes, density)
-    return sum((Answer.on_grid(x, row) for row in np.einsum("ij,ijkx->kx", weights, smoothed)), answer)
+    return sum(
+        (Answer.on_grid(x, row) for row in np.einsum("ij,ijkx->kx", weights, smoothed)), answer
+    )

@@ -29,7 +29,9 @@ def test_draws_density_and_moments_are_the_gaussian_ones(options, pins, state_di
     assert_zero_mean(flat[:, :, None] * flat[:, None] - inner)
     expected = stats.multivariate_normal(cov=inner).logpdf(flat[:5])
     np.testing.assert_allclose(prior.log_prob(paths[:5]), expected)
-    np.testing.assert_allclose(prior.variance.reshape(7, -1)[:, -1], covariance.diagonal(), atol=1e-12)
+    np.testing.assert_allclose(
+        prior.variance.reshape(7, -1)[:, -1], covariance.diagonal(), atol=1e-12
+    )
     assert prior.mean.shape == prior.event_shape and not prior.mean.any()
 
 
@@ -77,7 +79,9 @@ def test_girsanov_completes_the_euler_density():
     dt = t.diff(dim=0)
     euler = dist.Normal(x[:, :-1] + rates[:, :-1] * dt, dt.sqrt()).log_prob(x[:, 1:]).sum((1, 2))
     for given in (drift, rates):
-        torch.testing.assert_close(prior.log_prob(x) + girsanov(given, x, TIMES, state_dim=2), euler)
+        torch.testing.assert_close(
+            prior.log_prob(x) + girsanov(given, x, TIMES, state_dim=2), euler
+        )
 
 
 def test_the_ito_integral_has_its_correction():
@@ -94,7 +98,9 @@ def model(y=None):
 
 
 def posterior():
-    mean, covariance, _ = condition(np.zeros(7), brownian_covariance(TIMES, [4]), np.eye(7)[[2, 6]], Y.numpy(), 0.5)
+    mean, covariance, _ = condition(
+        np.zeros(7), brownian_covariance(TIMES, [4]), np.eye(7)[[2, 6]], Y.numpy(), 0.5
+    )
     return mean, np.sqrt(covariance.diagonal().clip(0))
 
 
@@ -119,4 +125,6 @@ def test_autoguides_find_the_posterior_mean(guide):
 @pytest.mark.parametrize("parallel", [False, True])
 def test_predictive(parallel):
     y = Predictive(model, num_samples=1000, parallel=parallel)()["y"]
-    assert_matches(y, Answer.normal(0, np.sqrt(brownian_covariance(TIMES, [4]).diagonal()[[2, 6]] + 0.25)))
+    assert_matches(
+        y, Answer.normal(0, np.sqrt(brownian_covariance(TIMES, [4]).diagonal()[[2, 6]] + 0.25))
+    )

@@ -30,7 +30,9 @@ print(mcmc.get_samples()["x"].sum().item())
 def compilations(tmp_path, monkeypatch):
     monkeypatch.setenv("PYRO_PATHSPACE_CACHE", str(tmp_path / "cache"))
     texts, compile_text = [], machine._object_code
-    monkeypatch.setattr(machine, "_object_code", lambda text: texts.append(text) or compile_text(text))
+    monkeypatch.setattr(
+        machine, "_object_code", lambda text: texts.append(text) or compile_text(text)
+    )
     return texts
 
 
@@ -50,7 +52,9 @@ def test_the_code_does_not_grow_with_the_mesh(compilations):
     assert compilations[0].count("\n") == compilations[1].count("\n")
 
 
-@pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-1] + b"?"])
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-1] + b"?"]
+)
 def test_a_damaged_file_is_replaced(compilations, damage):
     data = torch.rand(50)
     total(data)
@@ -75,7 +79,12 @@ def test_concurrent_damaged_and_unwritable_caches_give_one_result(tmp_path):
     (tmp_path / "fit.py").write_text(FIT)
     environment = {**os.environ, "PYRO_PATHSPACE_CACHE": str(folder)}
     racers = [
-        subprocess.Popen([sys.executable, tmp_path / "fit.py"], env=environment, stdout=subprocess.PIPE, text=True)
+        subprocess.Popen(
+            [sys.executable, tmp_path / "fit.py"],
+            env=environment,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
         for _ in range(2)
     ]
     results = [racer.communicate()[0] for racer in racers]

@@ -55,7 +55,15 @@ def assign(x, index):
 OPERATIONS = [
     *(
         lambda r, shape, f=f: f
-        for f in (torch.exp, torch.tanh, torch.sigmoid, torch.sin, torch.abs, torch.relu, F.softplus)
+        for f in (
+            torch.exp,
+            torch.tanh,
+            torch.sigmoid,
+            torch.sin,
+            torch.abs,
+            torch.relu,
+            F.softplus,
+        )
     ),
     lambda r, shape: lambda x: (1 + x * x).log() + (2 + x.cos()).sqrt(),
     lambda r, shape: lambda x, c=torch.randn(shape[-1:]): x * c - 1 / (1.5 + x.sin()),
@@ -66,7 +74,9 @@ OPERATIONS = [
     lambda r, shape: lambda x, d=r.randrange(len(shape)): x - x.mean(d, keepdim=True),
     lambda r, shape: lambda x, d=r.randrange(len(shape)): x.logsumexp(d, keepdim=True),
     lambda r, shape: lambda x, d=r.randrange(len(shape)): x.sum(d).unsqueeze(0),
-    lambda r, shape: lambda x, d=r.randrange(len(shape)): torch.cat([x, x.narrow(d, 0, 1).exp()], d),
+    lambda r, shape: (
+        lambda x, d=r.randrange(len(shape)): torch.cat([x, x.narrow(d, 0, 1).exp()], d)
+    ),
     lambda r, shape: lambda x, d=r.randint(0, len(shape)): torch.stack([x, x * x], d),
     lambda r, shape: lambda x: x.transpose(0, -1),
     lambda r, shape: lambda x: x.reshape(-1),
@@ -113,16 +123,38 @@ def test_random_programs(seed):
         np.testing.assert_allclose(found[finite], expected[finite], rtol=1e-7, atol=1e-9)
 
 
-EDGES = [0.0, -0.0, 5e-324, 1e-310, 1e-20, 1.0, -1.0, -2.0, 709.7, 710.0, -745.0, -800.0, 1e300, np.inf, -np.inf, np.nan]
+EDGES = [
+    0.0,
+    -0.0,
+    5e-324,
+    1e-310,
+    1e-20,
+    1.0,
+    -1.0,
+    -2.0,
+    709.7,
+    710.0,
+    -745.0,
+    -800.0,
+    1e300,
+    np.inf,
+    -np.inf,
+    np.nan,
+]
 
 
 @pytest.mark.parametrize(
     "name",
-    "exp log log1p expm1 tanh sigmoid sqrt rsqrt lgamma digamma erf erfc sin atan floor sign".split(),
+    ["exp", "log", "log1p", "expm1", "tanh", "sigmoid", "sqrt", "rsqrt", "lgamma", "digamma", "erf", "erfc", "sin", "atan", "floor", "sign"],
 )
 def test_elementary_functions_are_accurate_everywhere(name):
     rng = np.random.default_rng(0)
-    x = np.concatenate([EDGES[2:] if name == "digamma" else EDGES, rng.standard_normal(2000) * 10.0 ** rng.uniform(-8, 2.5, 2000)])
+    x = np.concatenate(
+        [
+            EDGES[2:] if name == "digamma" else EDGES,
+            rng.standard_normal(2000) * 10.0 ** rng.uniform(-8, 2.5, 2000),
+        ]
+    )
     tracer = Tracer(x)
     with tracer.recording() as traced:
         result = getattr(torch, name)(traced)
@@ -149,7 +181,9 @@ LAWS = {
     "Dirichlet": lambda a, b, v: dist.Dirichlet(a).log_prob(v.softmax(0)),
     "Poisson": lambda a, b, v: dist.Poisson(b).log_prob(COUNTS),
     "NegativeBinomial": lambda a, b, v: dist.NegativeBinomial(a, logits=b).log_prob(COUNTS),
-    "NegativeBinomial probs": lambda a, b, v: dist.NegativeBinomial(a, b / (1 + b)).log_prob(COUNTS),
+    "NegativeBinomial probs": lambda a, b, v: dist.NegativeBinomial(a, b / (1 + b)).log_prob(
+        COUNTS
+    ),
     "GammaPoisson": lambda a, b, v: dist.GammaPoisson(a, b).log_prob(COUNTS),
     "Binomial": lambda a, b, v: dist.Binomial(9, b / (1 + b)).log_prob(COUNTS),
     "Binomial logits": lambda a, b, v: dist.Binomial(9, logits=a - b).log_prob(COUNTS),
@@ -163,7 +197,9 @@ LAWS = {
         a[:3], precision_matrix=b[:3].diag() + b[3:].outer(b[3:])
     ).log_prob(v.reshape(2, 3)),
     "MultivariateNormal LKJ": lambda a, b, v: dist.MultivariateNormal(
-        a[:3], scale_tril=b[:3, None] * torch.distributions.biject_to(dist.constraints.corr_cholesky)(b[3:])
+        a[:3],
+        scale_tril=b[:3, None]
+        * torch.distributions.biject_to(dist.constraints.corr_cholesky)(b[3:]),
     ).log_prob(v.reshape(2, 3)),
 }
 
@@ -175,10 +211,16 @@ def test_distributions(name):
     assert_agrees(lambda x: LAWS[name](*x.exp().reshape(3, 6)), *points)
 
 
-@pytest.mark.parametrize("activation", ["Tanh", "ReLU", "SiLU", "GELU", "ELU", "Softplus", "LeakyReLU"])
+@pytest.mark.parametrize(
+    "activation", ["Tanh", "ReLU", "SiLU", "GELU", "ELU", "Softplus", "LeakyReLU"]
+)
 def test_a_small_network(activation):
-    net = torch.nn.Sequential(torch.nn.Linear(2, 8), getattr(torch.nn, activation)(), torch.nn.Linear(8, 2))
-    assert_agrees(lambda x: net(x.reshape(5, 3, 2)), *np.random.default_rng(2).standard_normal((2, 30)))
+    net = torch.nn.Sequential(
+        torch.nn.Linear(2, 8), getattr(torch.nn, activation)(), torch.nn.Linear(8, 2)
+    )
+    assert_agrees(
+        lambda x: net(x.reshape(5, 3, 2)), *np.random.default_rng(2).standard_normal((2, 30))
+    )
 
 
 @pytest.mark.parametrize("shape", [(1,), (2,), (11,), (11, 2), (9, 7), (6, 5, 2)])
@@ -195,7 +237,10 @@ def test_loops(shape, reverse):
 
 def test_an_index_that_depends_on_the_input():
     table = torch.arange(5.0)
-    assert_agrees(lambda x: (table * x[0])[(x > 0).long() * 3], *np.random.default_rng(4).standard_normal((3, 9)))
+    assert_agrees(
+        lambda x: (table * x[0])[(x > 0).long() * 3],
+        *np.random.default_rng(4).standard_normal((3, 9)),
+    )
     assert np.isnan(compiled(lambda x: table[x.long()], np.zeros(1))(np.array([1e9]))[0])
 
 

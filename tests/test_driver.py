@@ -104,16 +104,28 @@ def test_a_second_run_keeps_nothing_of_the_first():
     assert len(mcmc.kernel.diagnostics()["per draw"]["evaluations"]) == 500
 
 
-START = {"sigma": torch.tensor(2.9), "mu": torch.tensor(-5.2), "share": torch.tensor(0.0), "x": torch.arange(5.0)}
+START = {
+    "sigma": torch.tensor(2.9),
+    "mu": torch.tensor(-5.2),
+    "share": torch.tensor(0.0),
+    "x": torch.arange(5.0),
+}
 
 
 @pytest.mark.parametrize("warmup", [0, 50])
 @pytest.mark.parametrize("path", [START["x"], START["x"][1:]], ids=["whole", "as NUTS holds it"])
 def test_initial_params_are_unconstrained_as_with_nuts(warmup, path):
     seen = []
-    driver = {"initial_params": {**START, "x": path}, "hook_fn": lambda k, p, s, i: seen.append((s, i, p))}
-    mcmc = fit(model, draws=3, warmup=warmup, update="joint", step_size=1e-9, num_steps=1, driver=driver)
-    assert [(s, i) for s, i, _ in seen[-4:]] == [("Warmup", 49)][: bool(warmup)] + [("Sample", i) for i in range(3)]
+    driver = {
+        "initial_params": {**START, "x": path},
+        "hook_fn": lambda k, p, s, i: seen.append((s, i, p)),
+    }
+    mcmc = fit(
+        model, draws=3, warmup=warmup, update="joint", step_size=1e-9, num_steps=1, driver=driver
+    )
+    assert [(s, i) for s, i, _ in seen[-4:]] == [("Warmup", 49)][: bool(warmup)] + [
+        ("Sample", i) for i in range(3)
+    ]
     torch.testing.assert_close(seen[0][2], START, check_dtype=False, atol=1e-6, rtol=0)
     first = {name: values[0] for name, values in mcmc.get_samples().items()}
     expected = {**START, "sigma": START["sigma"].exp(), "share": torch.tensor(0.5)}
@@ -127,7 +139,9 @@ def test_init_strategy():
     assert kernel.initial_params["sigma"].exp() == pytest.approx(7)
     np.testing.assert_allclose(kernel.initial_params["x"], range(5))
     for name in ("uniform", "median", "mean", "sample", "feasible"):
-        kernel = PathspaceHMC(lambda: model(2000), init_strategy=getattr(autoguide, f"init_to_{name}"))
+        kernel = PathspaceHMC(
+            lambda: model(2000), init_strategy=getattr(autoguide, f"init_to_{name}")
+        )
         kernel.setup(0)
         assert kernel.initial_params["x"].diff().std() == pytest.approx(1, abs=0.08)
 
@@ -147,7 +161,9 @@ def test_no_warmup_is_still_right():
 
 
 def test_streaming():
-    mcmc = StreamingMCMC(PathspaceHMC(model), 2000, 200, disable_progbar=True, save_params=["sigma", "mu"])
+    mcmc = StreamingMCMC(
+        PathspaceHMC(model), 2000, 200, disable_progbar=True, save_params=["sigma", "mu"]
+    )
     mcmc.run()
     found = mcmc.get_statistics(group_by_chain=False)
     error = 0.1 / np.sqrt(500)
@@ -160,7 +176,9 @@ def test_tuning_freezes_although_end_warmup_is_never_called():
 
     def hook(kernel, params, stage, i):
         chain = kernel._run.chain
-        seen.append((json.dumps(kernel.logging()), tuple(chain.moves), id(chain.potential.reference)))
+        seen.append(
+            (json.dumps(kernel.logging()), tuple(chain.moves), id(chain.potential.reference))
+        )
 
     mcmc = fit(model, draws=50, warmup=100, kernel=PathspaceMALA, driver={"hook_fn": hook})
     assert len({row[1:] for row in seen[:100]}) > 5 and len({row[1:] for row in seen[99:]}) == 1
@@ -184,7 +202,11 @@ def test_the_progress_bar_shows_step_size_and_acceptance(capsys, monkeypatch):
         (lambda: dist.LogNormal(0.0, 1.0), -1.0, "Site 'y'.*outside the support"),
         (lambda: dist.Normal(0.0, 1.0), [0.0, np.nan], r"Site 'y'.*NaN, first at \[1\].*mask"),
         (lambda: dist.Normal(torch.zeros(3), 1.0), [0.0, 0.0], "Site 'y'.*lengths must match"),
-        (lambda: dist.Normal(torch.zeros(2), 1.0).to_event(1), [[0.0], [0.0]], "lengths must match"),
+        (
+            lambda: dist.Normal(torch.zeros(2), 1.0).to_event(1),
+            [[0.0], [0.0]],
+            "lengths must match",
+        ),
         (lambda: dist.Gamma(-1.0, 1.0), None, "Site 'y'.*`concentration`"),
     ],
 )
@@ -199,7 +221,14 @@ def test_bad_parameters_and_data_name_the_site(law, data, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"update": "both"}, {"reference": "flat"}, {"step_size": 0}, {"num_steps": 1.5}, {"target_accept_prob": 1}, {"gibbs_sites": ["mu"]}],
+    [
+        {"update": "both"},
+        {"reference": "flat"},
+        {"step_size": 0},
+        {"num_steps": 1.5},
+        {"target_accept_prob": 1},
+        {"gibbs_sites": ["mu"]},
+    ],
 )
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

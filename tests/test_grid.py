@@ -49,7 +49,9 @@ def test_a_range_and_an_earlier_origin():
 def test_dates_count_elapsed_time_in_the_unit():
     clocks_change = pd.date_range("2024-03-30", periods=3, tz="Europe/London")
     assert TimeGrid(clocks_change, unit="hours").times.tolist() == [0, 24, 47]
-    grid = TimeGrid(DATES, start="2024-01-01", unit=datetime.timedelta(days=2), max_step=pd.Timedelta("1D"))
+    grid = TimeGrid(
+        DATES, start="2024-01-01", unit=datetime.timedelta(days=2), max_step=pd.Timedelta("1D")
+    )
     assert grid.times.tolist() == (np.arange(9) / 2).tolist()
     assert (grid.dates[grid.index.numpy()] == DATES.to_numpy()).all()
 

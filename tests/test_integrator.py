@@ -33,7 +33,9 @@ def potential_of(model):
 
 
 def functional_model(phi, times, bridge=False):
-    return lambda: pyro.factor("phi", -phi(pyro.sample("x", BrownianPathPrior(times, bridge=bridge))))
+    return lambda: pyro.factor(
+        "phi", -phi(pyro.sample("x", BrownianPathPrior(times, bridge=bridge)))
+    )
 
 
 def path_of(potential, q):
@@ -44,13 +46,17 @@ def integrate(potential, q, v, h, steps, kicks=True):
     (psi, gradient), q, v = potential(q), q.copy(), v.copy()
     out = np.empty_like(gradient)
     addresses = potential.address, potential.work_address
-    end, change, _ = compiled(trajectory, TRAJECTORY)(*addresses, q, v, gradient, out, 0, h, steps, kicks)
+    end, change, _ = compiled(trajectory, TRAJECTORY)(
+        *addresses, q, v, gradient, out, 0, h, steps, kicks
+    )
     return q, v, end - psi + change
 
 
 @pytest.fixture(params=[False, True], ids=["motion", "bridge"])
 def quartic(request):
-    potential = potential_of(functional_model(lambda x: (x**4 + x.sin()).sum(), TIMES, request.param))
+    potential = potential_of(
+        functional_model(lambda x: (x**4 + x.sin()).sum(), TIMES, request.param)
+    )
     covariance = brownian_covariance(TIMES, [5] if request.param else [])
     return potential, covariance, *np.random.default_rng(0).standard_normal((2, 6))
 
@@ -103,7 +109,14 @@ def test_without_kicks_it_is_pcn(quartic):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_everything_is_accepted_when_phi_is_zero(kernel):
     options = {} if kernel is PathspaceIndependence else {"step_size": 1.3}
-    mcmc = fit(lambda: pyro.sample("x", BrownianPathPrior(range(2000))), kernel=kernel, reference="prior", draws=200, warmup=0, **options)
+    mcmc = fit(
+        lambda: pyro.sample("x", BrownianPathPrior(range(2000))),
+        kernel=kernel,
+        reference="prior",
+        draws=200,
+        warmup=0,
+        **options,
+    )
     assert set(mcmc.kernel.diagnostics()["per draw"]["accept_prob"]) == {1.0}
 
 
@@ -168,7 +181,9 @@ def test_the_driving_noise_gradient_is_the_malliavin_derivative():
     np.testing.assert_allclose(found, running(of_increments * du), rtol=1e-9, atol=1e-12)
     for node in (1, 60, 200):
         column = np.minimum(u, u[node])
-        assert found[node] == pytest.approx((phi(x + 1e-6 * column) - phi(x - 1e-6 * column)) / 2e-6, rel=1e-6)
+        assert found[node] == pytest.approx(
+            (phi(x + 1e-6 * column) - phi(x - 1e-6 * column)) / 2e-6, rel=1e-6
+        )
 
 
 @pytest.mark.parametrize("reference", ["prior", "fitted"])
@@ -189,7 +204,19 @@ def test_every_kernel_gives_the_exact_ou_bridge(kernel, reference):
 @pytest.mark.parametrize("delta", [0.02, 0.002, 0.0002])
 def test_acceptance_is_free_of_the_mesh(delta):
     workload = ou_bridge(12.0, delta)
-    mcmc = fit(workload.model, *workload.args, reference="prior", step_size=0.43, num_steps=5, draws=8000, save=[])
+    mcmc = fit(
+        workload.model,
+        *workload.args,
+        reference="prior",
+        step_size=0.43,
+        num_steps=5,
+        draws=8000,
+        save=[],
+    )
     found = mcmc.kernel.diagnostics()
-    assert (found["step size"], found["num steps"], found["gradient evaluations"]) == (0.43, 5, 40_000)
+    assert (found["step size"], found["num steps"], found["gradient evaluations"]) == (
+        0.43,
+        5,
+        40_000,
+    )
     assert found["acceptance rate"] == pytest.approx(0.84, abs=0.02)

@@ -46,8 +46,13 @@ def test_float32_on_a_fine_mesh(float32):
         draws, variance = mcmc.get_samples(), (1 - np.exp(-2)) / 2
         assert {values.dtype for values in draws.values()} == {torch.float32}
         assert mcmc.kernel.diagnostics()["step size"] > 0.3
-        mean, covariance, _ = condition(np.zeros(2), np.diag([1, variance]), np.ones((1, 2)), np.array([2.0]), 0.5)
-        assert_matches(columns(draws["level"], draws["x"][:, -1]), Answer.normal(mean, np.sqrt(covariance.diagonal())))
+        mean, covariance, _ = condition(
+            np.zeros(2), np.diag([1, variance]), np.ones((1, 2)), np.array([2.0]), 0.5
+        )
+        assert_matches(
+            columns(draws["level"], draws["x"][:, -1]),
+            Answer.normal(mean, np.sqrt(covariance.diagonal())),
+        )
     assert torch.get_default_dtype() == torch.float32
 
 
@@ -76,14 +81,21 @@ def test_several_paths_and_a_plate(options):
             pyro.sample("each", dist.Normal(path("c"), 0.5).to_event(1), obs=torch.stack([Y, -Y]))
 
     draws = fit(model, **options).get_samples()
-    table = columns((draws["a"] + draws["b"])[:, 1:], draws["c"][:, :, 1:], draws["elsewhere"][:, 1], draws["level"])
+    table = columns(
+        (draws["a"] + draws["b"])[:, 1:],
+        draws["c"][:, :, 1:],
+        draws["elsewhere"][:, 1],
+        draws["level"],
+    )
     rest = Answer.normal(0, [np.sqrt(2)] * 2 + [1, 1])
     assert_matches(table, given(Y, 0.2, 0.5) + given(Y, 0.5) + given(-Y, 0.5) + rest)
 
 
 KEPT = torch.tensor([True, False, True, True])
 MASKINGS = {
-    "handler": lambda x, y: poutine.mask(lambda: pyro.sample("y", dist.Normal(x, 0.5), obs=y), mask=KEPT)(),
+    "handler": lambda x, y: poutine.mask(
+        lambda: pyro.sample("y", dist.Normal(x, 0.5), obs=y), mask=KEPT
+    )(),
     "method": lambda x, y: pyro.sample("y", dist.Normal(x, 0.5).mask(KEPT).to_event(1), obs=y),
 }
 
@@ -115,7 +127,9 @@ def test_all_observations_missing_gives_the_prior():
         pyro.sample("y", law.to_event(1), obs=torch.full((4,), np.nan))
 
     draws = fit(model).get_samples()
-    assert_matches(columns(draws["sigma"].log(), draws["x"][:, 1:]), Answer.normal(0, [0.5, *PRIOR_SD]))
+    assert_matches(
+        columns(draws["sigma"].log(), draws["x"][:, 1:]), Answer.normal(0, [0.5, *PRIOR_SD])
+    )
 
 
 @pytest.mark.parametrize("reference", ["prior", "fitted"])
@@ -151,7 +165,9 @@ def test_a_masked_path_has_no_prior_unless_nothing_uses_it():
             pyro.sample("y", dist.Normal(path(), 0.5).to_event(1), obs=Y)
 
     assert_matches(fit(replaced).get_samples()["x"][:, 1:], Answer.normal(Y, 0.5))
-    assert_matches(fit(padded).get_samples()["x"][..., 1:], given(Y, 0.5) + Answer.normal(0, PRIOR_SD))
+    assert_matches(
+        fit(padded).get_samples()["x"][..., 1:], given(Y, 0.5) + Answer.normal(0, PRIOR_SD)
+    )
 
 
 @pytest.mark.parametrize("kind", ["BrownianPathPrior", "Diffusion"])
@@ -163,7 +179,10 @@ def test_conditioning_on_a_path(kind):
         if kind == "Diffusion":
             pyro.sample("x", Diffusion(rate, 1.0, TIMES, start=0.0))
         else:
-            pyro.factor("drift", girsanov(lambda t, x: rate, pyro.sample("x", BrownianPathPrior(TIMES)), TIMES))
+            pyro.factor(
+                "drift",
+                girsanov(lambda t, x: rate, pyro.sample("x", BrownianPathPrior(TIMES)), TIMES),
+            )
 
     draws = fit(poutine.condition(model, {"x": x})).get_samples()
     assert list(draws) == ["rate"]
@@ -212,13 +231,17 @@ def rare_operation():
     pyro.factor("step", torch.searchsorted(torch.tensor([0.5]), a.detach()).double())
 
 
-@pytest.mark.parametrize(("model", "reason"), [(branching, "`if`"), (detour, "NumPy"), (rare_operation, "searchsorted")])
+@pytest.mark.parametrize(
+    ("model", "reason"), [(branching, "`if`"), (detour, "NumPy"), (rare_operation, "searchsorted")]
+)
 def test_what_cannot_be_compiled_runs_eagerly_with_one_warning(model, reason):
     with pytest.warns(UserWarning, match=reason) as caught:
         mcmc = fit(model, jit_compile=None, draws=1500, warmup=100)
     assert len(caught) == 1 and mcmc.kernel.diagnostics()["backend"] == "eager"
     points = np.arange(-6, 6, 0.001) + 0.0005
-    assert_matches(mcmc.get_samples()["a"], Answer.on_grid(points, np.exp((points > 0.5) - points**2 / 2)))
+    assert_matches(
+        mcmc.get_samples()["a"], Answer.on_grid(points, np.exp((points > 0.5) - points**2 / 2))
+    )
     with pytest.raises(RuntimeError, match=reason):
         fit(model, jit_compile=True)
 
@@ -230,7 +253,12 @@ def test_native_code_is_checked_again_when_warmup_ends():
         hidden["mean"] = 1.0
 
     with pytest.warns(UserWarning, match="differ"):
-        mcmc = fit(lambda: pyro.sample("a", dist.Normal(hidden["mean"], 1.0)), jit_compile=None, draws=800, driver={"hook_fn": hook})
+        mcmc = fit(
+            lambda: pyro.sample("a", dist.Normal(hidden["mean"], 1.0)),
+            jit_compile=None,
+            draws=800,
+            driver={"hook_fn": hook},
+        )
     assert_matches(mcmc.get_samples()["a"], Answer.normal(1, 1))
 
 
@@ -263,11 +291,18 @@ def coming_and_going():
 
 
 def latent_times():
-    pyro.sample("x", BrownianPathPrior(torch.arange(3) * pyro.sample("end", dist.LogNormal(0.0, 1.0))))
+    pyro.sample(
+        "x", BrownianPathPrior(torch.arange(3) * pyro.sample("end", dist.LogNormal(0.0, 1.0)))
+    )
 
 
 def latent_pins():
-    pyro.sample("x", BrownianPathPrior(range(4), pinned=torch.arange(4) < pyro.sample("a", dist.Normal(1.0, 1.0))))
+    pyro.sample(
+        "x",
+        BrownianPathPrior(
+            range(4), pinned=torch.arange(4) < pyro.sample("a", dist.Normal(1.0, 1.0))
+        ),
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The model runs eagerly")
@@ -284,7 +319,12 @@ def latent_pins():
         (lambda: None, "nothing to sample"),
         (lambda: pyro.sample("x", BrownianPathPrior(range(10**5)).expand([10**6])), "the limit is"),
         (
-            lambda: pyro.sample("x", dist.TransformedDistribution(BrownianPathPrior(TIMES), dist.transforms.ExpTransform())),
+            lambda: pyro.sample(
+                "x",
+                dist.TransformedDistribution(
+                    BrownianPathPrior(TIMES), dist.transforms.ExpTransform()
+                ),
+            ),
             "inside another distribution",
         ),
     ],
@@ -297,19 +337,25 @@ def test_refusals_name_the_cause(model, message):
 def regimes():
     regime = pyro.sample("regime", dist.Categorical(torch.tensor([0.3, 0.7])))
     x = path()
-    pyro.sample("y", dist.Normal(x[-1] + torch.tensor([-1.0, 2.0])[regime], 1.0), obs=torch.tensor(0.0))
+    pyro.sample(
+        "y", dist.Normal(x[-1] + torch.tensor([-1.0, 2.0])[regime], 1.0), obs=torch.tensor(0.0)
+    )
 
 
 @pytest.mark.parametrize("summed", [True, False])
 def test_a_discrete_site_is_summed_out_or_drawn_by_gibbs_fn(summed):
     def draw(state):
-        logits = torch.tensor([0.3, 0.7]).log() - (state["x"][-1] + torch.tensor([-1.0, 2.0])) ** 2 / 2
+        logits = (
+            torch.tensor([0.3, 0.7]).log() - (state["x"][-1] + torch.tensor([-1.0, 2.0])) ** 2 / 2
+        )
         return {"regime": dist.Categorical(logits=logits).sample()}
 
     options = {} if summed else {"gibbs_fn": draw, "gibbs_sites": ["regime"]}
     draws = fit(regimes, **options).get_samples()
     points = np.linspace(-8, 8, 4001)
-    parts = stats.norm.pdf(points, 0, 2.5**0.5) * [[0.3], [0.7]] * stats.norm.pdf(points, [[1], [-2]])
+    parts = (
+        stats.norm.pdf(points, 0, 2.5**0.5) * [[0.3], [0.7]] * stats.norm.pdf(points, [[1], [-2]])
+    )
     assert_matches(draws["x"][:, -1], Answer.on_grid(points, parts.sum(0)))
     if not summed:
         assert draws["regime"].dtype == torch.int64
@@ -328,16 +374,27 @@ def test_gibbs_fn_conditions_on_the_path_in_the_models_units(options):
         energy = (state["v"].diff() ** 2 / torch.tensor(TIMES).diff()).sum() / 2
         return {"variance": dist.InverseGamma(6.0, 3.0 + energy).sample()}
 
-    draws = fit(model, gibbs_fn=draw, gibbs_sites=["variance"], draws=1500, warmup=150, **options).get_samples()
+    draws = fit(
+        model, gibbs_fn=draw, gibbs_sites=["variance"], draws=1500, warmup=150, **options
+    ).get_samples()
     points = np.linspace(-2.5, 3, 300)
-    evidence = [condition(*linear_sde(TIMES, 0.0, 0.0, 0.0, np.exp(p / 2), 1.0), np.eye(5)[1:], Y.numpy(), 0.3)[2] for p in points]
+    evidence = [
+        condition(
+            *linear_sde(TIMES, 0.0, 0.0, 0.0, np.exp(p / 2), 1.0), np.eye(5)[1:], Y.numpy(), 0.3
+        )[2]
+        for p in points
+    ]
     weights = np.exp(evidence + points) * stats.invgamma.pdf(np.exp(points), 4, scale=3)
     assert_matches(draws["variance"].log(), Answer.on_grid(points, weights))
 
 
 @pytest.mark.parametrize(
     ("result", "message"),
-    [({}, "exactly"), ({"rate": -1.0}, "outside their support"), ({"rate": torch.ones(2)}, "shape")],
+    [
+        ({}, "exactly"),
+        ({"rate": -1.0}, "outside their support"),
+        ({"rate": torch.ones(2)}, "shape"),
+    ],
 )
 def test_a_bad_gibbs_fn_is_named(result, message):
     def model():
@@ -369,6 +426,8 @@ def test_numerical_failures_are_rejected_and_counted(failure, jit_compile):
 
 
 def test_site_names_stay_text():
-    name = "x\"); } @evil\n../../é"
-    draws = fit(lambda: pyro.sample(name, Diffusion(0.0, lambda t, v: 1 + 0 * v, TIMES, start=0.0))).get_samples()
+    name = 'x"); } @evil\n../../é'
+    draws = fit(
+        lambda: pyro.sample(name, Diffusion(0.0, lambda t, v: 1 + 0 * v, TIMES, start=0.0))
+    ).get_samples()
     assert_matches(draws[name][:, 1:], Answer.normal(0, PRIOR_SD))

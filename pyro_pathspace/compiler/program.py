@@ -99,7 +99,9 @@ class Program:
             if isinstance(array.source, float):
                 return array.source
             strides = array.expand(shape).strides
-            offset = array.offset + sum(i * strides[a] for i, a in zip(index, unrolled, strict=True))
+            offset = array.offset + sum(
+                i * strides[a] for i, a in zip(index, unrolled, strict=True)
+            )
             jump = None if via is None else access(via, index)
             if isinstance(jump, float):
                 offset, jump = offset + int(jump), None

@@ -158,7 +158,9 @@ def _solve_triangular(
     for i in sorted(range(len(rows)), reverse=upper):
         rest = rows[i] - sum(entries[i][j].unsqueeze(-1) * row for j, row in solved.items())
         diagonal = entries[i][i].unsqueeze(-1)
-        solved[i] = rest / (matrix.program.literal(1.0, diagonal.shape) if unitriangular else diagonal)
+        solved[i] = rest / (
+            matrix.program.literal(1.0, diagonal.shape) if unitriangular else diagonal
+        )
     return stack([solved[i] for i in range(len(rows))], -2)
 
 

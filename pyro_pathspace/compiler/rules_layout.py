@@ -67,7 +67,9 @@ def _diagonal_scatter(
     return _overwrite(base, part, lambda x: x.diagonal(offset, dim1, dim2))
 
 
-def _diag_embed(x: Array, offset: int = 0, dim1: int = -2, dim2: int = -1, *, shape: Shape) -> Array:
+def _diag_embed(
+    x: Array, offset: int = 0, dim1: int = -2, dim2: int = -1, *, shape: Shape
+) -> Array:
     return _diagonal_scatter(x.program.literal(0.0, shape), x, offset, dim1, dim2)
 
 
@@ -136,7 +138,11 @@ def _locate(x: Array, indices: Indices) -> tuple[Array, Array | None, Array | fl
     shape = spliced(x.shape, picked)
     if spacing is not None:
         offset = x.offset + int(fixed.flat[0])
-        return replace(x, shape=shape, strides=spliced(x.strides, spacing), offset=offset), None, 1.0
+        return (
+            replace(x, shape=shape, strides=spliced(x.strides, spacing), offset=offset),
+            None,
+            1.0,
+        )
 
     def aligned(array: Array) -> Array:
         return array.expand(picked).reshape(spliced((1,) * x.ndim, picked))
@@ -235,7 +241,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "triu": lambda x, diagonal=0: _triangle(np.triu, x, diagonal),
     "index": _index,
     "index_put": _index_put,
-    "_index_put_impl": lambda x, at, values, add=False, unsafe=False: _index_put(x, at, values, add),
+    "_index_put_impl": lambda x, at, values, add=False, unsafe=False: _index_put(
+        x, at, values, add
+    ),
     "index_select": lambda x, dim, index: _index(x, _along(x, dim, index)),
     "index_add": lambda x, dim, index, values, alpha=1.0: _index_put(
         x, _along(x, dim, index), values * alpha, True

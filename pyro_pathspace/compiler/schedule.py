@@ -117,7 +117,9 @@ def _is_scalar(line: Statement) -> bool:
 
 
 def _loop_key(line: Statement) -> object:
-    return (line.extents, line.indirect and bool(line.extents)) if isinstance(line, Assign) else line
+    return (
+        (line.extents, line.indirect and bool(line.extents)) if isinstance(line, Assign) else line
+    )
 
 
 def fuse(statements: list[Statement], read_elsewhere: set[Buffer] | None = None) -> list[Block]:

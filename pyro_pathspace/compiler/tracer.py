@@ -60,7 +60,9 @@ class _Storage:
             tensor.shape[axis] == 1 or tensor.stride(axis) == stride
             for axis, stride in zip(order, dense, strict=True)
         )
-        return cls(array, tensor.stride() if fills else None, tensor.detach() if array is None else None)
+        return cls(
+            array, tensor.stride() if fills else None, tensor.detach() if array is None else None
+        )
 
 
 @dataclass
@@ -274,8 +276,14 @@ class Tracer(TorchDispatchMode):
         # Views of constants are followed too: one may be written to later, as in `out[0] = theta`.
         parent, result = self._alias(args[0]), func(*args, **kwargs)
         if name == "as_strided" and parent.storage.strides is not None:
-            layout = {"shape": tuple(result.shape), "strides": result.stride(), "offset": result.storage_offset()}
-            self._aliases[result] = _Alias(parent.storage, (partial(_restrided, parent.storage.strides, layout),))
+            layout = {
+                "shape": tuple(result.shape),
+                "strides": result.stride(),
+                "offset": result.storage_offset(),
+            }
+            self._aliases[result] = _Alias(
+                parent.storage, (partial(_restrided, parent.storage.strides, layout),)
+            )
             return result
         several = isinstance(result, tuple | list)
         for part, tensor in enumerate(result if several else [result]):
@@ -342,7 +350,9 @@ class _EscapeWatch(TorchFunctionMode):
         elif name == "__getitem__" and any(self._is_lone_index(i) for i in tree_leaves(args[1])):
             # torch would read a 0-d index out as a Python number.
             index = tree_map(lambda i: i[None] if self._is_lone_index(i) else i, args[1])
-            shape = func(args[0], tree_map(lambda i: 0 if self._is_lone_index(i) else i, args[1])).shape
+            shape = func(
+                args[0], tree_map(lambda i: 0 if self._is_lone_index(i) else i, args[1])
+            ).shape
             if sum(isinstance(i, torch.Tensor) for i in tree_leaves(args[1])) == 1:
                 return func(args[0], index).reshape(shape)
         elif name in _FROM_NUMBERS:
@@ -353,7 +363,12 @@ class _EscapeWatch(TorchFunctionMode):
         elif name in ("cumprod", "prod") and len(args) == 2 and tracer.varies(args[0]):
             # torch's gradients of these branch on zeros. Simplexes and correlations need them.
             x, dim = args
-            if isinstance(dim, int) and x.dim() and 0 < x.shape[dim] <= _LONGEST_PRODUCT and not kwargs:
+            if (
+                isinstance(dim, int)
+                and x.dim()
+                and 0 < x.shape[dim] <= _LONGEST_PRODUCT
+                and not kwargs
+            ):
                 products = _running_product(x, dim)
                 return products if name == "cumprod" else products.select(dim, -1)
         return func(*args, **(kwargs or {}))

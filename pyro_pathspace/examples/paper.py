@@ -29,7 +29,9 @@ def ou_bridge(kappa: float = 12.0, delta: float = 0.02, length: float = 1.0) -> 
 
 
 def sv_year_model(grid: TimeGrid, returns: torch.Tensor | None) -> torch.Tensor:
-    v = pyro.sample("v", Diffusion(lambda t, v: 0.03 * (0.07 - v), math.sqrt(0.03), grid, start=0.0))
+    v = pyro.sample(
+        "v", Diffusion(lambda t, v: 0.03 * (0.07 - v), math.sqrt(0.03), grid, start=0.0)
+    )
     return pyro.sample("r", VolatilityReturns(v.exp(), grid), obs=returns)
 
 

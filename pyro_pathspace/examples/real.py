@@ -32,7 +32,9 @@ def nile_model(grid: TimeGrid, flow: torch.Tensor | None) -> None:
     tau = pyro.sample("tau", dist.LogNormal(4.0, 1.0))
     x = pyro.sample("x", BrownianPathPrior(grid))
     level = pyro.deterministic("level", start.unsqueeze(-1) + sigma.unsqueeze(-1) * x, event_dim=1)
-    pyro.sample("flow", dist.Normal(level[..., grid.index], tau.unsqueeze(-1)).to_event(1), obs=flow)
+    pyro.sample(
+        "flow", dist.Normal(level[..., grid.index], tau.unsqueeze(-1)).to_event(1), obs=flow
+    )
 
 
 def nile(substeps: int = 1) -> Workload:
@@ -114,7 +116,9 @@ def coal() -> Workload:
     return Workload(coal_model, (grid, dates), "log_intensity", seen, ("sigma",))
 
 
-def theoph_model(grid: TimeGrid, dose: torch.Tensor, concentration: torch.Tensor | None) -> torch.Tensor:
+def theoph_model(
+    grid: TimeGrid, dose: torch.Tensor, concentration: torch.Tensor | None
+) -> torch.Tensor:
     # Logs of the absorption rate, the elimination rate and the volume.
     typical = pyro.sample("typical", dist.Normal(torch.tensor([0.5, -2.5, -0.7]), 0.5).to_event(1))
     spread = pyro.sample("spread", dist.LogNormal(-1.2, 0.5).expand([3]).to_event(1))

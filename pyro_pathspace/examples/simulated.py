@@ -78,11 +78,15 @@ def fitzhugh_model(grid: TimeGrid, y: torch.Tensor | None) -> torch.Tensor:
 
     def drift(t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
         voltage, recovery = x.unbind(-1)
-        return torch.stack([10 * (voltage - voltage**3 - recovery), gamma * voltage - recovery + beta], -1)
+        return torch.stack(
+            [10 * (voltage - voltage**3 - recovery), gamma * voltage - recovery + beta], -1
+        )
 
     scale = torch.stack([torch.zeros_like(sigma), sigma], -1).unsqueeze(-1)
     x = pyro.sample("x", Diffusion(drift, scale, grid, start=[-0.9, 0.0], state_dim=2, noise_dim=1))
-    return pyro.sample("y", dist.Normal(x[..., grid.index, 0], tau.unsqueeze(-1)).to_event(1), obs=y)
+    return pyro.sample(
+        "y", dist.Normal(x[..., grid.index, 0], tau.unsqueeze(-1)).to_event(1), obs=y
+    )
 
 
 def fitzhugh(observations: int = 100) -> Workload:

@@ -19,12 +19,20 @@ GibbsFn = Callable[[Params], Mapping[str, Any]]
 class UserGibbs:
     """Replaces the Gibbs sites, and holds every other site fixed in the model's own units."""
 
-    def __init__(self, gibbs_fn: GibbsFn, backend: Backend, codec: Codec, points: list[np.ndarray]) -> None:
+    def __init__(
+        self, gibbs_fn: GibbsFn, backend: Backend, codec: Codec, points: list[np.ndarray]
+    ) -> None:
         self._gibbs_fn, self._target, self._codec = gibbs_fn, backend.target, codec
-        self._read: Function = backend.build(site_values(self._target, self._target.latent_names), points)
-        self._shapes = {n: self._target.example.sites[n].value.shape for n in self._target.latent_names}
+        self._read: Function = backend.build(
+            site_values(self._target, self._target.latent_names), points
+        )
+        self._shapes = {
+            n: self._target.example.sites[n].value.shape for n in self._target.latent_names
+        }
         self._sizes = [shape.numel() for shape in self._shapes.values()]
-        self._others = np.repeat([n not in self._target.plan.gibbs_sites for n in self._shapes], self._sizes)
+        self._others = np.repeat(
+            [n not in self._target.plan.gibbs_sites for n in self._shapes], self._sizes
+        )
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         flat = self._read(x)[1]
@@ -32,11 +40,16 @@ class UserGibbs:
         values = {name: part.reshape(shape) for (name, shape), part in parts}
         state = {n: v.to(self._codec.transforms[n].dtype, copy=True) for n, v in values.items()}
         drawn = self._checked(self._gibbs_fn(state))
-        wanted = torch.cat([drawn.get(name, value).reshape(-1) for name, value in values.items()]).numpy()
+        wanted = torch.cat(
+            [drawn.get(name, value).reshape(-1) for name, value in values.items()]
+        ).numpy()
 
         moved = x.copy()
         for name, value in drawn.items():
-            slot, support = self._target.plan.slots[name, "value"], self._codec.transforms[name].support
+            slot, support = (
+                self._target.plan.slots[name, "value"],
+                self._codec.transforms[name].support,
+            )
             if support is not None:
                 moved[slot.span] = biject_to(support).inv(value).reshape(-1).numpy()
             elif slot.role == "discrete":
@@ -57,8 +70,13 @@ class UserGibbs:
         sites = self._target.plan.gibbs_sites
         if not isinstance(drawn, Mapping) or set(drawn) != sites:
             found = sorted(drawn) if isinstance(drawn, Mapping) else type(drawn).__name__
-            raise ValueError(f"gibbs_fn must return a dict of exactly {sorted(sites)}, not {found}.")
-        values = {name: torch.as_tensor(drawn[name], dtype=torch.float64).detach() for name in sorted(sites)}
+            raise ValueError(
+                f"gibbs_fn must return a dict of exactly {sorted(sites)}, not {found}."
+            )
+        values = {
+            name: torch.as_tensor(drawn[name], dtype=torch.float64).detach()
+            for name in sorted(sites)
+        }
         for name, value in values.items():
             if value.squeeze().shape != torch.empty(self._shapes[name]).squeeze().shape:
                 raise ValueError(
@@ -67,7 +85,8 @@ class UserGibbs:
             site = self._target.example.sites[name]
             support = site.msg["fn"].support
             if self._target.plan.slots[name, "value"].role == "discrete" and not (
-                (value == value.round()).all() and (value >= getattr(support, "lower_bound", 0)).all()
+                (value == value.round()).all()
+                and (value >= getattr(support, "lower_bound", 0)).all()
             ):
                 raise ValueError(f"gibbs_fn gave site {name!r} a value outside its support.")
         return {name: value.reshape(self._shapes[name]) for name, value in values.items()}

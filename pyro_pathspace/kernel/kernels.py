@@ -11,8 +11,8 @@ from typing import Any
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
-from ..sampler.tuning import Settings
 from ..sampler.options import Options
+from ..sampler.tuning import Settings
 from ..target.initial import InitStrategy
 from ..target.target import Target
 from .gibbs import GibbsFn
@@ -63,15 +63,26 @@ class PathspaceHMC(MCMCKernel):
         init_strategy: InitStrategy | None = None,
     ) -> None:
         _require(callable(model), "model must be a Pyro model: a function, not the result of one.")
-        _require(update in ("gibbs", "joint"), f"update must be 'gibbs' or 'joint', not {update!r}.")
-        _require(reference in ("fitted", "prior"), f"reference must be 'fitted' or 'prior', not {reference!r}.")
-        _require(step_size is None or 0 < step_size < math.inf, f"step_size must be positive, not {step_size!r}.")
+        _require(
+            update in ("gibbs", "joint"), f"update must be 'gibbs' or 'joint', not {update!r}."
+        )
+        _require(
+            reference in ("fitted", "prior"),
+            f"reference must be 'fitted' or 'prior', not {reference!r}.",
+        )
+        _require(
+            step_size is None or 0 < step_size < math.inf,
+            f"step_size must be positive, not {step_size!r}.",
+        )
         _require(
             num_steps is None or (isinstance(num_steps, numbers.Integral) and num_steps > 0),
             f"num_steps must be a whole number of at least 1, not {num_steps!r}.",
         )
         _require(0 < target_accept_prob < 1, "target_accept_prob must lie between 0 and 1.")
-        _require((gibbs_fn is None) == (not gibbs_sites), "gibbs_fn and gibbs_sites go together: give both.")
+        _require(
+            (gibbs_fn is None) == (not gibbs_sites),
+            "gibbs_fn and gibbs_sites go together: give both.",
+        )
         _require(jit_compile in (None, True, False), "jit_compile must be None, True or False.")
         self.model = model
         settings = Settings(
@@ -83,7 +94,9 @@ class PathspaceHMC(MCMCKernel):
         )
         self._options = Options(settings, update == "joint", reference == "fitted")
         self._gibbs_fn = gibbs_fn
-        self._gibbs_sites = [gibbs_sites] if isinstance(gibbs_sites, str) else list(gibbs_sites or ())
+        self._gibbs_sites = (
+            [gibbs_sites] if isinstance(gibbs_sites, str) else list(gibbs_sites or ())
+        )
         self._jit_compile, self._init_strategy = jit_compile, init_strategy
         self.transforms: dict[str, ToParams] | None = None
         self._transforms_owner = 0
@@ -112,7 +125,9 @@ class PathspaceHMC(MCMCKernel):
         """The driver keeps the first dictionary it sees, so that one is kept up to date."""
         parent = multiprocessing.parent_process()
         if self.transforms is not None and parent and parent.pid == self._transforms_owner:
-            old, new = ({n: t.describe() for n, t in d.items()} for d in (self.transforms, transforms))
+            old, new = (
+                {n: t.describe() for n, t in d.items()} for d in (self.transforms, transforms)
+            )
             _require(
                 old == new,
                 "These data change the sites or their bounds, and parallel chains cannot tell the "
@@ -130,7 +145,13 @@ class PathspaceHMC(MCMCKernel):
                 raise RuntimeError("Call setup(warmup_steps, *args) first, or use pyro.infer.MCMC.")
             values = self._codec.values(self._given or {})
             self._run = Run(
-                self._codec, self._options, self._jit_compile, self._gibbs_fn, self._warmup_steps, values, not values
+                self._codec,
+                self._options,
+                self._jit_compile,
+                self._gibbs_fn,
+                self._warmup_steps,
+                values,
+                not values,
             )
             self._record = self._run.record
         return self._run
@@ -187,7 +208,9 @@ class PathspaceHMC(MCMCKernel):
 class PathspaceMALA(PathspaceHMC):
     """The paper's Langevin sampler: :class:`PathspaceHMC` with one step, and ``Δt = h²``."""
 
-    def __init__(self, model: Callable[..., Any], *, target_accept_prob: float = 0.6, **options: Any) -> None:
+    def __init__(
+        self, model: Callable[..., Any], *, target_accept_prob: float = 0.6, **options: Any
+    ) -> None:
         super().__init__(model, num_steps=1, target_accept_prob=target_accept_prob, **options)
 
 
@@ -196,7 +219,9 @@ class PathspaceRWM(PathspaceHMC):
 
     _kicks = False
 
-    def __init__(self, model: Callable[..., Any], *, target_accept_prob: float = 0.25, **options: Any) -> None:
+    def __init__(
+        self, model: Callable[..., Any], *, target_accept_prob: float = 0.25, **options: Any
+    ) -> None:
         super().__init__(model, num_steps=1, target_accept_prob=target_accept_prob, **options)
 
 

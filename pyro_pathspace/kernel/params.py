@@ -98,7 +98,9 @@ class Codec:
     def _equal(self, params: Mapping[str, torch.Tensor]) -> bool:
         return all(
             name in params
-            and np.array_equal(params[name].numpy(force=True).ravel(), self._as_handed[self.spans[name]])
+            and np.array_equal(
+                params[name].numpy(force=True).ravel(), self._as_handed[self.spans[name]]
+            )
             for name in self.target.latent_names
         )
 
@@ -106,16 +108,25 @@ class Codec:
         """The latent sites' values in the model's units."""
         unknown = sorted(set(params) - set(self.names))
         if unknown:
-            raise ValueError(f"{unknown} are not among the latent sites, {self.target.latent_names}.")
+            raise ValueError(
+                f"{unknown} are not among the latent sites, {self.target.latent_names}."
+            )
         values = {}
         for name in set(params) & set(self.target.latent_names):
-            value, site = torch.as_tensor(params[name]).detach().double(), self.target.example.sites[name]
+            value, site = (
+                torch.as_tensor(params[name]).detach().double(),
+                self.target.example.sites[name],
+            )
             support = site.msg["fn"].support
             is_path = self.target.plan.slots[name, "value"].role == "path"
             # A path may also come as NUTS holds it, without its pinned nodes.
-            as_nuts = is_path and value.shape != site.value.shape == biject_to(support).forward_shape(value.shape)
+            as_nuts = is_path and value.shape != site.value.shape == biject_to(
+                support
+            ).forward_shape(value.shape)
             as_nuts = as_nuts and value.shape == biject_to(support).inverse_shape(site.value.shape)
-            values[name] = biject_to(support)(value) if name in self.unconstrained or as_nuts else value
+            values[name] = (
+                biject_to(support)(value) if name in self.unconstrained or as_nuts else value
+            )
         return values
 
 
@@ -125,7 +136,9 @@ def _with_fixed_support(target: Target) -> set[str]:
         for (name, part), slot in target.plan.slots.items()
         if part == "value" and slot.role in ("parameter", "gibbs")
     }
-    bounded = {n for n in names if any(True for _ in bounds(target.example.sites[n].msg["fn"].support))}
+    bounded = {
+        n for n in names if any(True for _ in bounds(target.example.sites[n].msg["fn"].support))
+    }
     if not bounded:
         return names
     tracer = Tracer(target.flatten(target.example))

@@ -39,7 +39,9 @@ class Record:
         self.add_warmup(tally)
         if tally.diverged:
             self.divergences.append(len(self.evaluations))
-        self.accept_probs.append(tally.accept_prob / tally.transitions if tally.transitions else 1.0)
+        self.accept_probs.append(
+            tally.accept_prob / tally.transitions if tally.transitions else 1.0
+        )
         self.evaluations.append(tally.evaluations)
 
     def diagnostics(self) -> dict[str, Any]:
@@ -48,7 +50,9 @@ class Record:
             "divergences": list(self.divergences),
             "gradient evaluations": sum(self.evaluations),
             **self.settings,
-            "per draw": PerDraw(accept_prob=self.accept_probs.tolist(), evaluations=self.evaluations.tolist()),
+            "per draw": PerDraw(
+                accept_prob=self.accept_probs.tolist(), evaluations=self.evaluations.tolist()
+            ),
         }
 
 

@@ -13,8 +13,8 @@ from ..compiler import Function
 from ..reference.fit import Fitter
 from ..reference.gaussian import regroup
 from ..reference.potential import Potential
-from ..sampler.transition import State
 from ..sampler.options import Options
+from ..sampler.transition import State
 from ..sampler.warmup import Warmup
 from ..target.backend import Backend, density, site_values
 from ..target.steering import SiteSteering
@@ -44,9 +44,15 @@ class Run:
         starts = target.starting_points(initial_values, _STARTS if warmup_steps else 1)
         points = [starts[0], target.flatten(target.example), *starts[1:2]]
         self._build(points)
-        steerings = [SiteSteering(self.backend, name, starts[0]) for name in target.controls.feedback]
+        steerings = [
+            SiteSteering(self.backend, name, starts[0]) for name in target.controls.feedback
+        ]
         options = replace(options, is_native=self.backend.is_native)
-        self.warmup = Warmup(Fitter(self.layout, self._density, steerings, self.backend.temper, rng), options, warmup_steps)
+        self.warmup = Warmup(
+            Fitter(self.layout, self._density, steerings, self.backend.temper, rng),
+            options,
+            warmup_steps,
+        )
         self.chain = self.warmup.begin(starts, may_search, rng, self._gibbs)
         self._stages = self.warmup.run(self.chain)
         self.warmup_left = warmup_steps
@@ -63,7 +69,9 @@ class Run:
     def _build(self, points: list[np.ndarray]) -> None:
         codec, backend = self.codec, self.backend
         self._density: Function = backend.build(density(codec.target), points)
-        self._draw = backend.build(site_values(codec.target, codec.names, [*codec.unconstrained]), points)
+        self._draw = backend.build(
+            site_values(codec.target, codec.names, [*codec.unconstrained]), points
+        )
         self._gibbs = self._gibbs_fn and UserGibbs(self._gibbs_fn, backend, codec, points)
 
     def params(self) -> Params:

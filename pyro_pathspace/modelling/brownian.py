@@ -133,7 +133,9 @@ class BrownianPathPrior(PathDistribution):
 
     @property
     def variance(self) -> torch.Tensor:
-        series = torch.as_tensor(self.gaps.elapsed * (1 - self.gaps.fraction), dtype=self.mesh.dtype)
+        series = torch.as_tensor(
+            self.gaps.elapsed * (1 - self.gaps.fraction), dtype=self.mesh.dtype
+        )
         return self.from_time_last(series).expand(self.shape())
 
 

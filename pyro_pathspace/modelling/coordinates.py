@@ -27,7 +27,9 @@ class Coordinates:
 
     def __init__(self, diffusion: Diffusion, width: int | None, pinned: object = None) -> None:
         self.diffusion, self.scheme = diffusion, diffusion.scheme
-        prior = BrownianPathPrior(diffusion.mesh, state_dim=width, pinned=pinned, validate_args=False)
+        prior = BrownianPathPrior(
+            diffusion.mesh, state_dim=width, pinned=pinned, validate_args=False
+        )
         self.prior = prior.expand(diffusion.batch_shape)
 
     def to_path(self, x: torch.Tensor, start: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

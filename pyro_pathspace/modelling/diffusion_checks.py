@@ -68,7 +68,9 @@ def check_diffusion(diffusion: Diffusion) -> None:
         # Away from the start too: a wrong map may happen to fit at one state.
         shifts = torch.linspace(0, 0.6, _PROBED_STEPS).reshape(-1, *[1] * (states.dim() - 1))
         shifted = scheme.to_working(states).detach() + shifts
-        states = torch.where(scheme.is_state(shifted), scheme.from_working(shifted), states).detach()
+        states = torch.where(
+            scheme.is_state(shifted), scheme.from_working(shifted), states
+        ).detach()
         _check_lamperti(scheme, t, states)
     _check_elementwise(scheme, t, states)
 
@@ -76,17 +78,24 @@ def check_diffusion(diffusion: Diffusion) -> None:
 def _check_state_space(diffusion: Diffusion, t: torch.Tensor, states: torch.Tensor) -> None:
     scheme = diffusion.scheme
     scale = scheme.scale_at(t, states)
-    inside = (scale.isfinite().all(-1) if scheme.is_matrix else scale.isfinite()) & states.isfinite()
+    inside = (
+        scale.isfinite().all(-1) if scheme.is_matrix else scale.isfinite()
+    ) & states.isfinite()
     inside = inside & scheme.drift_at(t, states).isfinite()
     if scheme.lamperti is not None:
-        inside = inside & scheme.lamperti.domain.check(states) & scheme.to_working(states).isfinite()
+        inside = (
+            inside & scheme.lamperti.domain.check(states) & scheme.to_working(states).isfinite()
+        )
     reason = "the drift, the scale or the lamperti map is not defined there"
     if not inside[0].all() and isinstance(diffusion.start, torch.Tensor):
         value = states[0][~inside[0]][0].item()
         raise OutsideSupport(f"start ({value:g}) is outside the state space: {reason}.")
     if diffusion.observed is None:
         return
-    known, observed = diffusion.time_first(diffusion.known), diffusion.time_first(diffusion.observed)
+    known, observed = (
+        diffusion.time_first(diffusion.known),
+        diffusion.time_first(diffusion.observed),
+    )
     outside = known & ~inside
     if outside.any():
         raise OutsideSupport(

@@ -147,7 +147,11 @@ def tie_tolerance(counts: np.ndarray, held_as: np.dtype) -> float:
     precision = np.finfo(held_as if held_as.kind == "f" else np.float64).eps
     rounding = float(precision) * float(np.abs(distinct).max())
     typical = float(np.quantile(gaps, 0.75))
-    if precision > 1e-10 and rounding > 0.05 * typical and np.abs(distinct).min() > np.ptp(distinct):
+    if (
+        precision > 1e-10
+        and rounding > 0.05 * typical
+        and np.abs(distinct).min() > np.ptp(distinct)
+    ):
         warnings.warn(
             f"These times are {held_as}, which resolves only about {rounding:.3g} at their size. "
             "Pass them as integers, float64 or dates.",

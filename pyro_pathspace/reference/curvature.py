@@ -45,7 +45,9 @@ class Banded:
         own = 0.5 * (own + own.swapaxes(-1, -2)) + (precision + _next(precision))[..., None] * eye
         own = np.where(free[..., None] & free[..., None, :], own, eye)
         links[1:] -= (precision[1:] * (free[1:] & free[:-1]))[..., None] * eye
-        return Markov(current.mean, *self._factorise(own, links, np.where(free, precision, 1.0)), current.bias)
+        return Markov(
+            current.mean, *self._factorise(own, links, np.where(free, precision, 1.0)), current.bias
+        )
 
     def _probe(self, current: Markov, points: Sequence[np.ndarray]) -> np.ndarray:
         """Hessian times each of the three combs, ``(3, nodes, series, dim, dim)``."""
@@ -104,7 +106,9 @@ class Guided:
         data = np.zeros((*states.shape[1:], states.shape[-1]))
         for column, unit in enumerate(np.eye(states.shape[-1])):
             for x, solve in zip(points, solves, strict=True):
-                change = Solve(*self.steering.open(x, size * unit)).data_gradient - solve.data_gradient
+                change = (
+                    Solve(*self.steering.open(x, size * unit)).data_gradient - solve.data_gradient
+                )
                 data[..., column] += change / size[:, column, None] / len(points)
         of_state, of_noise = (np.mean([solve[k] for solve in solves], 0) for k in (2, 3))
         steps = self._block.steps.T[..., None]

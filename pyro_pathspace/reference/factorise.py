@@ -57,7 +57,9 @@ def tridiagonal(diagonals: torch.Tensor, links: torch.Tensor, least: torch.Tenso
     the Brownian one.
     """
 
-    def step(passed: torch.Tensor, own: torch.Tensor, link: torch.Tensor, floor: torch.Tensor) -> torch.Tensor:
+    def step(
+        passed: torch.Tensor, own: torch.Tensor, link: torch.Tensor, floor: torch.Tensor
+    ) -> torch.Tensor:
         if own.shape[-1] == 1:
             return link * link / torch.maximum(own - passed, floor.unsqueeze(-1))
         half = solve_lower_matrix(cholesky(own - passed, floor), link)
@@ -79,7 +81,9 @@ def riccati(
     """
     prior = torch.eye(of_noise.shape[-1]) / steps.unsqueeze(-1)
 
-    def noise_law(ahead: torch.Tensor, a: torch.Tensor, b: torch.Tensor, own: torch.Tensor) -> Tensors:
+    def noise_law(
+        ahead: torch.Tensor, a: torch.Tensor, b: torch.Tensor, own: torch.Tensor
+    ) -> Tensors:
         reach = matmul(b.mT, ahead)
         return _inverse(cholesky(own + matmul(reach, b))), matmul(reach, a)
 

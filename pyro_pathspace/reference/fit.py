@@ -12,7 +12,7 @@ from ..compiler import Function
 from ..layout import Layout
 from . import transport
 from .curvature import Steering
-from .gaussian import Markov, Response, still
+from .gaussian import Markov, still
 from .parameters import Curvature, Groups, Metric, choose_swell, newton_step, rewhiten
 from .path_fit import PathFitter, Paths, line_search, score
 from .potential import Potential, Reference
@@ -55,7 +55,9 @@ class Fitter:
             steering.steer(*feedback)
 
     def release_steering(self) -> None:
-        self.steer([(np.zeros_like(gain), np.zeros_like(centre)) for gain, centre in self.steering()])
+        self.steer(
+            [(np.zeros_like(gain), np.zeros_like(centre)) for gain, centre in self.steering()]
+        )
 
     def draw_probes(self, pairs: int) -> None:
         # Random signs have exactly unit variance, which takes most noise out of the averages.
@@ -97,7 +99,10 @@ class Fitter:
             spreads = reference.metric.spreads(self.groups)
             reference, gain = self._step_parameters(self.rescale(reference))
             growth = np.log(reference.metric.spreads(self.groups) / spreads)
-            if gain < 0.3 + 0.01 * len(spreads) and np.abs(growth[self.groups.shared]).max(initial=0) < 0.7:
+            if (
+                gain < 0.3 + 0.01 * len(spreads)
+                and np.abs(growth[self.groups.shared]).max(initial=0) < 0.7
+            ):
                 return reference, True
         return reference, False
 
@@ -110,7 +115,9 @@ class Fitter:
         reference = reference._replace(paths=self.paths.around(mean, reference.paths))
         return self.rescale(self.refit(reference, 10, least_pull=0.05))
 
-    def refit(self, reference: Reference, rounds: int, side_rounds: int = 3, least_pull: float = 1e-9) -> Reference:
+    def refit(
+        self, reference: Reference, rounds: int, side_rounds: int = 3, least_pull: float = 1e-9
+    ) -> Reference:
         """Refits the paths at the metric's centre, and their response around it."""
         metric = reference.metric
         paths, found = self.paths.settle(metric.centre, reference.paths, rounds, steer=True)
@@ -126,7 +133,9 @@ class Fitter:
         for moving in max(indices, key=len):
             change = np.zeros(len(widths))
             change[moving] = widths[moving]
-            change, below, above = self._either_side(reference._replace(paths=paths), change, side_rounds)
+            change, below, above = self._either_side(
+                reference._replace(paths=paths), change, side_rounds
+            )
             on_axes.append([(-change, below), (change, above)])
 
         def responding(off_axes: list[tuple[np.ndarray, Paths]]) -> Reference:
@@ -135,14 +144,20 @@ class Fitter:
                 fits = [*(fit for pair in on_axes[: len(index)] for fit in pair), *off_axes]
                 deltas = np.array([change[index] for change, _ in fits])
                 own = [fit[k] for _, fit in fits]
-                responses.append(respond(paths[k], own, deltas) if len(index) else still(paths[k], 0))
+                responses.append(
+                    respond(paths[k], own, deltas) if len(index) else still(paths[k], 0)
+                )
             return Reference(metric, paths, tuple(responses), features)
 
         moving = responding([])
         moving = responding(self._off_axes(moving, min(2 * len(on_axes), len(self.probes))))
         # Where the response misleads, as when the fits on either side found other modes, drop it.
-        unmoved = moving._replace(responses=tuple(still(p, len(i)) for p, i in zip(paths, indices, strict=True)))
-        with_it, without = (score(self.potential(r), self.probes).energies for r in (moving, unmoved))
+        unmoved = moving._replace(
+            responses=tuple(still(p, len(i)) for p, i in zip(paths, indices, strict=True))
+        )
+        with_it, without = (
+            score(self.potential(r), self.probes).energies for r in (moving, unmoved)
+        )
         moving = moving if np.mean(with_it < without + 1) >= 0.3 else unmoved
         return self._corrected_if_worthwhile(moving)
 
@@ -152,7 +167,9 @@ class Fitter:
         for _ in range(count):
             change = self._typical_change(reference)
             guess = self.predict(reference, change)
-            paths, found = self.paths.settle(reference.metric.centre + change, guess, 3, means_only=True)
+            paths, found = self.paths.settle(
+                reference.metric.centre + change, guess, 3, means_only=True
+            )
             if found.value < math.inf:
                 fits.append((change, paths))
         return fits
@@ -196,7 +213,9 @@ class Fitter:
 
     def _settle_at(self, reference: Reference, change: np.ndarray, rounds: int) -> Paths | None:
         theta = reference.metric.centre + change
-        guesses = [reference.paths, self.predict(reference, change)][: 1 + bool(reference.responses)]
+        guesses = [reference.paths, self.predict(reference, change)][
+            : 1 + bool(reference.responses)
+        ]
         guess = min(guesses, key=lambda paths: self.paths.score(theta, paths).value)
         paths, found = self.paths.settle(theta, guess, rounds)
         return paths if found.value < math.inf else None
@@ -205,11 +224,19 @@ class Fitter:
         """The paths' Gaussians after a change in the parameters."""
         if not reference.responses:
             return reference.paths
-        tensors = reference.with_arrays({k: torch.from_numpy(a) for k, a in reference.arrays().items()})
+        tensors = reference.with_arrays(
+            {k: torch.from_numpy(a) for k, a in reference.arrays().items()}
+        )
         predicted = []
-        for block, markov, response in zip(self.layout.blocks, tensors.paths, tensors.responses, strict=True):
+        for block, markov, response in zip(
+            self.layout.blocks, tensors.paths, tensors.responses, strict=True
+        ):
             delta = change[reference.features.indices(self.groups, block.shape[1])]
-            predicted.append(Markov(*(f.numpy() for f in transport.moved(markov, response, torch.from_numpy(delta)))))
+            predicted.append(
+                Markov(
+                    *(f.numpy() for f in transport.moved(markov, response, torch.from_numpy(delta)))
+                )
+            )
         return tuple(predicted)
 
     def recentre(self, reference: Reference, theta: np.ndarray) -> Reference:
@@ -263,11 +290,15 @@ class Fitter:
             return reference
         metric = reference.metric.without_swell()
         potential = self.potential(reference._replace(metric=metric))
-        points = self.probes[:: max(len(self.probes) // 8, 1)] * np.where(np.arange(self.layout.size) < self.layout.parameters, 0.5, 1.0)
+        points = self.probes[:: max(len(self.probes) // 8, 1)] * np.where(
+            np.arange(self.layout.size) < self.layout.parameters, 0.5, 1.0
+        )
         slopes, local_slopes = np.zeros_like(metric.swell), np.zeros_like(metric.local_swell)
         for j in range(whole, len(shared)):
             at = np.arange(self.layout.size) == shared[j]
-            below, above = (self.curvature(potential, np.where(at, s * _HALF_WIDTH, points)) for s in (-1, 1))
+            below, above = (
+                self.curvature(potential, np.where(at, s * _HALF_WIDTH, points)) for s in (-1, 1)
+            )
             if below is not None and above is not None:
                 slopes[:, j] = _log_spread_slope(below.shared, above.shared)
                 local_slopes[..., j] = _log_spread_slope(below.local, above.local)
@@ -305,11 +336,15 @@ class Fitter:
         shift = np.zeros(self.layout.size)
         first = current = score(potential, self.probes)
         for _ in range(3):
-            curvature = self.curvature(potential, self.probes[:: max(len(self.probes) // 4, 1)] + shift)
+            curvature = self.curvature(
+                potential, self.probes[:: max(len(self.probes) // 4, 1)] + shift
+            )
             if curvature is None or current.value == math.inf:
                 break
             direction = np.zeros_like(shift)
-            direction[:count] = newton_step(self.groups, curvature, current.gradient[:count], _CURVATURE_FLOOR)
+            direction[:count] = newton_step(
+                self.groups, curvature, current.gradient[:count], _CURVATURE_FLOOR
+            )
             promised = -0.5 * float(direction @ current.gradient)
             length, current = line_search(
                 lambda length: score(potential, self.probes, shift + length * direction),  # noqa: B023
@@ -326,5 +361,7 @@ class Fitter:
 
 def _log_spread_slope(below: np.ndarray, above: np.ndarray) -> np.ndarray:
     low, high = (np.diagonal(hessian, 0, -2, -1) for hessian in (below, above))
-    slope = np.log(np.maximum(low, 0.05) / np.maximum(high, 0.05)) / (4 * transport.levelled(_HALF_WIDTH))
+    slope = np.log(np.maximum(low, 0.05) / np.maximum(high, 0.05)) / (
+        4 * transport.levelled(_HALF_WIDTH)
+    )
     return np.asarray(slope.clip(-0.8, 0.8))

@@ -57,7 +57,9 @@ def brownian(block: PathBlock) -> Markov:
     free = is_free(block)
     factor = kept[..., None] * np.eye(block.shape[0])
     log_scale = 0.5 * np.log(np.where(free, steps * kept, 1.0))
-    return Markov(np.zeros(free.shape), factor, log_scale, np.zeros(factor.shape), np.zeros(free.shape))
+    return Markov(
+        np.zeros(free.shape), factor, log_scale, np.zeros(factor.shape), np.zeros(free.shape)
+    )
 
 
 def still(markov: Markov, features: int) -> Response:

@@ -30,7 +30,9 @@ class Mode(NamedTuple):
 
     def separation(self, other: Mode) -> np.ndarray:
         here, there = (np.array(mode.score.points) for mode in (self, other))
-        return np.asarray((there.mean(0) - here.mean(0)) / np.sqrt(here.var(0) + there.var(0) + 1e-200))
+        return np.asarray(
+            (there.mean(0) - here.mean(0)) / np.sqrt(here.var(0) + there.var(0) + 1e-200)
+        )
 
 
 class Rival(NamedTuple):
@@ -50,7 +52,9 @@ class Found(NamedTuple):
     rival: Rival | None
 
 
-def find_posterior(fitter: Fitter, starts: Sequence[np.ndarray], rng: np.random.Generator) -> Found | None:
+def find_posterior(
+    fitter: Fitter, starts: Sequence[np.ndarray], rng: np.random.Generator
+) -> Found | None:
     """Alternates a search over the paths' modes with a climb in the parameters."""
     values = [fitter.start(x, 4)[1] for x in starts] if len(starts) > 1 else [0.0]
     reference, value = fitter.start(starts[int(np.argmin(values))], 40)
@@ -58,7 +62,9 @@ def find_posterior(fitter: Fitter, starts: Sequence[np.ndarray], rng: np.random.
         return None
     settled, rival = False, None
     for attempt in range(4):
-        modes = _modes(fitter, reference, rng, thorough=attempt > 0 or fitter.layout.parameters == 0)
+        modes = _modes(
+            fitter, reference, rng, thorough=attempt > 0 or fitter.layout.parameters == 0
+        )
         best = min(modes, key=lambda mode: mode.score.value)
         rival = _rival(best, modes)
         is_new = best.score.value < modes[0].score.value - 0.5 and _are_apart(best, modes[0])
@@ -75,7 +81,9 @@ def _are_apart(first: Mode, second: Mode) -> bool:
     return bool(np.abs(first.separation(second)).max(initial=0) > _APART)
 
 
-def _modes(fitter: Fitter, reference: Reference, rng: np.random.Generator, thorough: bool) -> list[Mode]:
+def _modes(
+    fitter: Fitter, reference: Reference, rng: np.random.Generator, thorough: bool
+) -> list[Mode]:
     """The current fit first. Random restarts are tried only once the routes have disagreed."""
     theta, paths = reference.metric.centre, fitter.paths
 
@@ -102,7 +110,9 @@ def _modes(fitter: Fitter, reference: Reference, rng: np.random.Generator, thoro
             route = _ROUTES[restart % 2][1 + restart // 2 % 2 :]
             fitter.temper(*route[0])
             loose = paths.settle(theta, best.paths, 5, steer=True, enough=1.0)[0]
-            drawn = paths.around(paths.draw(theta, loose, 1.5 * rng.standard_normal(fitter.layout.size)), loose)
+            drawn = paths.around(
+                paths.draw(theta, loose, 1.5 * rng.standard_normal(fitter.layout.size)), loose
+            )
             modes.append(arrive(paths.narrowed(drawn, 1.0), route[2:]))
     return modes
 
@@ -110,7 +120,13 @@ def _modes(fitter: Fitter, reference: Reference, rng: np.random.Generator, thoro
 def _rival(best: Mode, modes: Sequence[Mode]) -> Rival | None:
     for mode in modes:
         # Under different feedbacks, the same path has different noise.
-        if mode.score.value < best.score.value + _CLOSE and not best.steering and _are_apart(best, mode):
+        if (
+            mode.score.value < best.score.value + _CLOSE
+            and not best.steering
+            and _are_apart(best, mode)
+        ):
             index = int(np.abs(best.separation(mode)).argmax())
-            return Rival(index, *(float(np.mean([x[index] for x in m.score.points])) for m in (best, mode)))
+            return Rival(
+                index, *(float(np.mean([x[index] for x in m.score.points])) for m in (best, mode))
+            )
     return None

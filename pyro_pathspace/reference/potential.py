@@ -136,7 +136,9 @@ class Potential(Function):
                 delta = change[torch.from_numpy(index)]
                 yield transport.moved(reference.paths[k], reference.responses[k], delta)
 
-    def _corrections(self, tracer: Tracer, theta: torch.Tensor, gaussians: list[Markov]) -> list[Any]:
+    def _corrections(
+        self, tracer: Tracer, theta: torch.Tensor, gaussians: list[Markov]
+    ) -> list[Any]:
         """How far, in ``z``, each mean is from the one that a Newton step would give."""
         if not self.reference.features.corrected:
             return [0.0] * len(gaussians)
@@ -166,7 +168,9 @@ class Potential(Function):
         x = [theta, *(path.permute(2, 1, 0) for path in paths)]
         phi, slope = call(tracer, self.density, x)
         pulled = [_free_part(slope, block) for block in blocks]
-        linear = sum((g * v).sum() for g, v in zip([slope[:count], *pulled], [theta, *paths], strict=True))
+        linear = sum(
+            (g * v).sum() for g, v in zip([slope[:count], *pulled], [theta, *paths], strict=True)
+        )
         of_u, *of_zs = torch.autograd.grad(beyond_model + linear, [u, *zs])
         return phi + beyond_model, [of_u, *(g.permute(2, 1, 0) for g in of_zs), *x]
 

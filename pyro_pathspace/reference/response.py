@@ -23,13 +23,17 @@ def respond(centre: Markov, fits: Sequence[Markov], deltas: np.ndarray) -> Respo
     width = deltas[1 : 2 * features : 2].diagonal().T
     slopes, bends = [], []
     for field, middle in enumerate(centre[1:], 1):
-        below, above = (np.array([fit[field] for fit in fits[k : 2 * features : 2]]) - middle for k in (0, 1))
+        below, above = (
+            np.array([fit[field] for fit in fits[k : 2 * features : 2]]) - middle for k in (0, 1)
+        )
         squares = [(side**2).reshape(*side.shape[:3], -1).sum((1, 3)) for side in (below, above)]
         bend = _bend(*squares)
         span = 2 * np.sinh(bend) / bend * width
         slopes.append((above - below) / span.reshape(features, 1, -1, *[1] * (middle.ndim - 2)))
         bends.append(bend / width)
-    gauge, slope, bend = _MeanModel(centre, np.array([fit.mean for fit in fits]), deltas, width).best()
+    gauge, slope, bend = _MeanModel(
+        centre, np.array([fit.mean for fit in fits]), deltas, width
+    ).best()
     return Response(Markov(slope, *slopes), Markov(bend, *bends), gauge, 2 * width)
 
 
@@ -42,12 +46,16 @@ def _bend(squared_below: np.ndarray, squared_above: np.ndarray) -> np.ndarray:
 class _MeanModel:
     """Least squares for the mean, with errors measured in the reference's standard deviations."""
 
-    def __init__(self, centre: Markov, means: np.ndarray, deltas: np.ndarray, width: np.ndarray) -> None:
+    def __init__(
+        self, centre: Markov, means: np.ndarray, deltas: np.ndarray, width: np.ndarray
+    ) -> None:
         self._centre, self._means, self._width = centre.mean, means, width
         self._deltas = deltas.transpose(2, 0, 1)
         paths = np.concatenate([centre.mean[None], means - centre.mean])
         paths[:, 1:] -= np.diagonal(centre.factor, 0, -2, -1)[1:] * paths[:, :-1]
-        innovations = np.ascontiguousarray((paths * np.exp(-centre.log_scale)).transpose(2, 3, 0, 1))
+        innovations = np.ascontiguousarray(
+            (paths * np.exp(-centre.log_scale)).transpose(2, 3, 0, 1)
+        )
         self._gram = innovations @ innovations.swapaxes(-1, -2)
 
     def _fit(self, gauge: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,7 +71,9 @@ class _MeanModel:
         bent = np.minimum(exponent, 2 * np.abs(bend))
         design = (np.expm1(bent) + np.exp(bent) * (exponent - bent)) / bend
         weights = np.linalg.solve(design.swapaxes(1, 2) @ design, design.swapaxes(1, 2))
-        error = np.trace(products, 0, 1, 2) - ((weights @ products) * design.swapaxes(1, 2)).sum((1, 2))
+        error = np.trace(products, 0, 1, 2) - ((weights @ products) * design.swapaxes(1, 2)).sum(
+            (1, 2)
+        )
         return error, bend[:, 0].T, weights
 
     def best(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -82,6 +92,11 @@ class _MeanModel:
                 break
             gauge, error = trials[int(np.argmin(errors))], min(errors)
         _, bend, weights = self._fit(gauge)
-        undone = self._means * np.exp(-np.clip(self._deltas @ gauge, -30, 30)).swapaxes(0, 1)[:, None]
-        slope = np.einsum("sfn,ntsd->ftsd", weights, undone - self._centre) / self._width[:, None, :, None]
+        undone = (
+            self._means * np.exp(-np.clip(self._deltas @ gauge, -30, 30)).swapaxes(0, 1)[:, None]
+        )
+        slope = (
+            np.einsum("sfn,ntsd->ftsd", weights, undone - self._centre)
+            / self._width[:, None, :, None]
+        )
         return np.repeat(gauge[:, None], series, 1), slope, bend / self._width

@@ -39,7 +39,9 @@ def parameters_at(groups: Groups, metric: Metric, u: torch.Tensor) -> tuple[torc
         return change, swell.sum()
     local_swell = matvec(metric.local_swell, levelled(shared))
     own = matvec(metric.local_root, u[torch.from_numpy(groups.local)] * local_swell.exp())
-    return _in_order(groups, change, matvec(metric.coupling, w) + own), swell.sum() + local_swell.sum()
+    return _in_order(
+        groups, change, matvec(metric.coupling, w) + own
+    ), swell.sum() + local_swell.sum()
 
 
 def standardise(groups: Groups, inverse: Metric, change: torch.Tensor) -> torch.Tensor:

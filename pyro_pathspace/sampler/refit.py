@@ -50,7 +50,9 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
     def widened(reference: Reference, weight: float) -> Reference:
         if layout.parameters == layout.discrete:
             return reference
-        return reference._replace(metric=widen_to(reference.metric, draws[:, fitter.groups.shared], weight))
+        return reference._replace(
+            metric=widen_to(reference.metric, draws[:, fitter.groups.shared], weight)
+        )
 
     if options.fitted or not layout.blocks:
         new = fitter.straighten(widened(fitter.follow(widened(old, 1.0), mean), 0.7))
@@ -58,7 +60,9 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
         def candidates() -> Iterator[Reference]:
             yield new
             if new.responses:
-                yield new._replace(features=new.features._replace(corrected=not new.features.corrected))
+                yield new._replace(
+                    features=new.features._replace(corrected=not new.features.corrected)
+                )
             if not old_steering:
                 yield old
                 if new.paths:
@@ -127,10 +131,18 @@ def _speed(
         for start, v in zip(starts, velocities, strict=True):
             end = propose(potential, start, v, move, step_of(USUAL_DURATION / steps), steps)
             accepted.append(acceptance(end.error))
-            jump = (end.state.x[seen] - start.x[seen]) ** 2 / (2 * variance) if accepted[-1] else 0 * variance
+            jump = (
+                (end.state.x[seen] - start.x[seen]) ** 2 / (2 * variance)
+                if accepted[-1]
+                else 0 * variance
+            )
             jumps.append(accepted[-1] * np.minimum(jump, 4))
         distance = np.mean(jumps, 0) / max(np.mean(accepted), 1e-9)
-        reach = min(np.median(part) for part in (distance[seen < layout.parameters], distance[seen >= layout.parameters]) if len(part))
+        reach = min(
+            np.median(part)
+            for part in (distance[seen < layout.parameters], distance[seen >= layout.parameters])
+            if len(part)
+        )
         gain = min(reach, 1.0) * math.exp(np.mean(np.log(np.array(accepted) + 0.01)))
         if steps == _STEP_COUNTS[0] and gain > _GOOD_ENOUGH:
             return gain / budget.transition(steps * potential.cost), True

@@ -62,7 +62,9 @@ def find_first_steps(chain: Chain, all_settings: Sequence[Settings]) -> None:
         angle = settings.widest_angle
         while settings.step_size is None and angle > 1e-8:
             move = replace(settings.move(chain.moves[k], angle), num_steps=1, retries=False)
-            outcomes = [transition(chain.potential, chain.state, move, chain.rng)[1] for _ in range(3)]
+            outcomes = [
+                transition(chain.potential, chain.state, move, chain.rng)[1] for _ in range(3)
+            ]
             if np.mean([outcome.accept_prob for outcome in outcomes]) > settings.target_accept_prob:
                 break
             angle *= 0.6

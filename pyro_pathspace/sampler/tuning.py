@@ -69,7 +69,9 @@ class StepSizeTuner:
         is_high = accept_prob > self._target
         self._crossings += is_high != self._was_high
         self._was_high = is_high
-        moved = self._history[-1] + 0.7 * (accept_prob - self._target) / (1 + self._crossings) ** 0.6
+        moved = (
+            self._history[-1] + 0.7 * (accept_prob - self._target) / (1 + self._crossings) ** 0.6
+        )
         self._history.append(min(max(moved, self._bounds[0]), self._bounds[1]))
 
 
@@ -80,13 +82,22 @@ class LengthTuner:
     """
 
     def __init__(
-        self, move: Move, settings: Settings, trials: int, other_cost: float, is_parameter: np.ndarray
+        self,
+        move: Move,
+        settings: Settings,
+        trials: int,
+        other_cost: float,
+        is_parameter: np.ndarray,
     ) -> None:
         angle = angle_of(move.step_size)
 
         def lasting(duration: float) -> Move:
             steps = min(max(math.ceil(duration / angle - 0.15), 1), MAX_STEPS)
-            h = step_of(min(duration / steps, 1.15 * angle)) if settings.tunes_step else move.step_size
+            h = (
+                step_of(min(duration / steps, 1.15 * angle))
+                if settings.tunes_step
+                else move.step_size
+            )
             return replace(move, step_size=h, num_steps=steps)
 
         self.current = self._usual = lasting(USUAL_DURATION)
@@ -114,13 +125,18 @@ class LengthTuner:
         return (move.num_steps + self._other_cost) / (_USUAL_BONUS if move == self._usual else 1)
 
     def _scores(self) -> dict[Move, float]:
-        tried = {m: np.array(jumps) for m, jumps in self._jumps.items() if len(jumps) >= _FEWEST_TRIALS}
+        tried = {
+            m: np.array(jumps) for m, jumps in self._jumps.items() if len(jumps) >= _FEWEST_TRIALS
+        }
         if not tried:
             return {}
         everything = np.concatenate(list(tried.values()))
         centre, scores = everything.mean((0, 1)), {}
         for move, jumps in tried.items():
-            bulk, sizes = (_efficiency(f(jumps - centre), f(everything - centre)) for f in (np.positive, np.abs))
+            bulk, sizes = (
+                _efficiency(f(jumps - centre), f(everything - centre))
+                for f in (np.positive, np.abs)
+            )
             # Sizes expose a length that flips a value's sign without exploring its magnitude.
             efficiency = min(1 / worst(1 / bulk, self._is_parameter), 1.5 * float(np.median(sizes)))
             scores[move] = min(efficiency, _BEST_EFFICIENCY) / self._cost(move)
@@ -138,4 +154,6 @@ def worst(values: np.ndarray, is_parameter: np.ndarray) -> float:
     """The worst parameter or a bad path node; the worst of many nodes would be mostly noise."""
     values = np.nan_to_num(values, nan=1e6, posinf=1e6)
     nodes = values[~is_parameter]
-    return float(max(values[is_parameter].max(initial=0), np.quantile(nodes, 0.8) if len(nodes) else 0))
+    return float(
+        max(values[is_parameter].max(initial=0), np.quantile(nodes, 0.8) if len(nodes) else 0)
+    )

@@ -87,7 +87,9 @@ class Warmup:
                         next(iterations, None)
                 yield done == count
 
-    def _tune_steps(self, chain: Chain, count: int, most_steps: int = _LATE_STEPS) -> Iterator[None]:
+    def _tune_steps(
+        self, chain: Chain, count: int, most_steps: int = _LATE_STEPS
+    ) -> Iterator[None]:
         tuners = [
             StepSizeTuner(angle_of(move.step_size), s.target_accept_prob, s.widest_angle)
             for move, s in zip(chain.moves, self.settings, strict=True)
@@ -117,7 +119,9 @@ class Warmup:
         if count >= _SHORTEST_REFIT:
             refit(chain, self.fitter, self.options, self.budget, window)
 
-    def _watcher(self, move: Move, fitted: bool) -> tuple[Callable[[State], np.ndarray], np.ndarray]:
+    def _watcher(
+        self, move: Move, fitted: bool
+    ) -> tuple[Callable[[State], np.ndarray], np.ndarray]:
         """What a move's progress is judged by, and which of those values are parameters."""
         if fitted and move.start >= self.layout.parameters:
             # The path's own spread is partly the parameters', which this move cannot change.
@@ -131,10 +135,14 @@ class Warmup:
         return np.isin(positions, self.fitter.groups.shared)
 
     def _tune_lengths(self, chain: Chain, count: int) -> Iterator[None]:
-        watchers = [self._watcher(move, bool(chain.potential.reference.paths)) for move in chain.moves]
+        watchers = [
+            self._watcher(move, bool(chain.potential.reference.paths)) for move in chain.moves
+        ]
         costs, trials = [move.num_steps + 1 for move in chain.moves], count * self.budget.repeats
         tuners = {
-            k: LengthTuner(chain.moves[k], settings, trials, sum(costs) - costs[k] + 2, watchers[k][1])
+            k: LengthTuner(
+                chain.moves[k], settings, trials, sum(costs) - costs[k] + 2, watchers[k][1]
+            )
             for k, settings in enumerate(self.settings)
             if settings.num_steps is None
         }
@@ -189,8 +197,13 @@ class Warmup:
         """Where a sweep costs less than handing over a draw, several go into each draw."""
         # Geyer's estimate is noisy on so short a run; the first lag alone misses slow tails.
         decorrelation = 0.5 * (np.diff(draws[0], axis=0) ** 2).mean(0) / draws[0].var(0)
-        time = worst(np.sqrt(statistics.autocorrelation_time(draws) * (2 / decorrelation - 1).clip(0)), is_shared)
+        time = worst(
+            np.sqrt(statistics.autocorrelation_time(draws) * (2 / decorrelation - 1).clip(0)),
+            is_shared,
+        )
         sweep = sum(self.budget.transition(m.num_steps * chain.potential.cost) for m in chain.moves)
         counts = np.arange(1, _MOST_SWEEPS + 1)
         left = max((time - 1) / (time + 1), 0.0) ** counts
-        return int(counts[np.argmax((1 - left) / (1 + left) / (self.budget.handover + counts * sweep))])
+        return int(
+            counts[np.argmax((1 - left) / (1 + left) / (self.budget.handover + counts * sweep))]
+        )

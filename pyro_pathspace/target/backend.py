@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -168,6 +168,6 @@ def _close(
 ) -> bool:
     size = np.abs(expected[1])
     allowed = 1e-7 * size + 1e-9 * (1 + size.max(initial=0.0)) + 10 * vector_slack
-    return abs(expected[0] - found[0]) <= 1e-7 + 1e-10 * abs(expected[0]) + 10 * value_slack and bool(
-        (np.abs(expected[1] - found[1]) <= allowed).all()
-    )
+    return abs(expected[0] - found[0]) <= 1e-7 + 1e-10 * abs(
+        expected[0]
+    ) + 10 * value_slack and bool((np.abs(expected[1] - found[1]) <= allowed).all())

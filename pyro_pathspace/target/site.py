@@ -96,9 +96,15 @@ class Site:
         law = self.law
         given = vars(law).get("_param")
         for name, constraint in getattr(law, "arg_constraints", {}).items():
-            if name in ("probs", "logits") and given is not None and vars(law).get(name) is not given:
+            if (
+                name in ("probs", "logits")
+                and given is not None
+                and vars(law).get(name) is not given
+            ):
                 continue
-            lazy = isinstance(getattr(type(law), name, None), torch.distributions.utils.lazy_property)
+            lazy = isinstance(
+                getattr(type(law), name, None), torch.distributions.utils.lazy_property
+            )
             if (lazy and name not in vars(law)) or constraints.is_dependent(constraint):
                 continue
             argument = getattr(law, name, None)
@@ -147,7 +153,11 @@ class Site:
                 f"the data have shape {tuple(shape)} but the distribution {tuple(fn.shape())}; "
                 "their lengths must match."
             )
-        if shape[-1:] == (1,) and len(shape) > len(fn.shape()) > 0 and shape[-2] == fn.shape()[-1] > 1:
+        if (
+            shape[-1:] == (1,)
+            and len(shape) > len(fn.shape()) > 0
+            and shape[-2] == fn.shape()[-1] > 1
+        ):
             warnings.warn(
                 f"Site {self.name!r}: data of shape {tuple(shape)} against a distribution of shape "
                 f"{tuple(fn.shape())} score every pair. Use squeeze(-1) if that is not meant.",

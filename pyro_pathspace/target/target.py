@@ -23,7 +23,12 @@ from .walk import SITES_CHANGE, FromVector, Plan, Walk
 
 AnyWalk = TypeVar("AnyWalk", bound=Walk)
 _ATTEMPTS = 40
-_NUMERICAL_FAILURES = (torch.linalg.LinAlgError, np.linalg.LinAlgError, ArithmeticError, OutsideSupport)
+_NUMERICAL_FAILURES = (
+    torch.linalg.LinAlgError,
+    np.linalg.LinAlgError,
+    ArithmeticError,
+    OutsideSupport,
+)
 _DOMAIN_MESSAGES = ("math domain", "Expected parameter", "Expected value argument")
 
 
@@ -85,7 +90,9 @@ class Target:
         return walk
 
     def pieces(self, x: torch.Tensor) -> dict[Key, torch.Tensor]:
-        return {key: x[slot.span].detach().requires_grad_() for key, slot in self.plan.slots.items()}
+        return {
+            key: x[slot.span].detach().requires_grad_() for key, slot in self.plan.slots.items()
+        }
 
     def walk_at(self, x: np.ndarray, check: bool = False) -> FromVector:
         """Call inside ``evaluating()``."""
@@ -107,8 +114,12 @@ class Target:
         attempts = range(1 if chosen else count)
         return [self.flatten(self._first_valid_walk(values, first)) for first in attempts]
 
-    def _attempt(self, values: Mapping[str, torch.Tensor], number: int, first: int = 0) -> FromValues:
-        strategy = self._strategy or (near_origin if (first + number) % 4 == 3 else near_prior_median)
+    def _attempt(
+        self, values: Mapping[str, torch.Tensor], number: int, first: int = 0
+    ) -> FromValues:
+        strategy = self._strategy or (
+            near_origin if (first + number) % 4 == 3 else near_prior_median
+        )
         roughness = 0.5 ** (number // 2)
         return FromValues(self.plan, self.controls, values, strategy, roughness, check=True)
 
@@ -120,7 +131,9 @@ class Target:
                     walk = self.run(self._attempt(values, number, first))
                     for name, term in walk.terms().items():
                         if not term.isfinite():
-                            raise OutsideSupport(f"Site {name!r}: its log density is {term.item()}.")
+                            raise OutsideSupport(
+                                f"Site {name!r}: its log density is {term.item()}."
+                            )
                 return walk
             except Exception as error:
                 if not is_numerical_failure(error):
@@ -154,7 +167,9 @@ class Target:
                 f"gibbs_sites names {sorted(missing)}, but the latent sites are {self.latent_names}."
             )
         if not self.latent_names:
-            raise ValueError("The model has no continuous latent site, so there is nothing to sample.")
+            raise ValueError(
+                "The model has no continuous latent site, so there is nothing to sample."
+            )
         x = self.flatten(self.example)
         self._refuse_randomness(x)
         self._find_unused(x, self.flatten(self._first_valid_walk({})))
