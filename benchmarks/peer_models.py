@@ -78,6 +78,26 @@ class Forms:
         density, v = self.ou(p, *theta.values(), 0.0)
         return prior + density + self.returns(v), theta, v
 
+    def rough_volatility(self, p):
+        """Circulant embedding, from Fourier coefficients (`z`) or from local shocks (`path`)."""
+        xp, count = self.xp, len(self.dt)
+        prior, theta = self.priors(p, mu=(0.0, 2.0), log_sigma=(-1.5, 1.0))
+        theta["hurst"] = hurst = 1 / (1 + xp.exp(-p["logit_hurst"]))
+        powers = xp.exp(2 * hurst * xp.log(self.data["lags"]))
+        powers = xp.concatenate([powers[:1], 0 * powers[:1], powers])
+        row = 0.5 * (powers[2:] + powers[:-2]) - powers[1:-1]
+        roots = xp.sqrt(xp.fft.hfft(row))
+        (white,) = (p[form] for form in ("z", "path") if form in p)
+        if "z" in p:
+            spectrum = xp.fft.rfft(roots * white)[:count] / math.sqrt(2 * count)
+            increments = spectrum.real - spectrum.imag
+        else:
+            increments = xp.fft.irfft(roots[: count + 1] * xp.fft.rfft(white))[:count]
+        rest = theta["mu"] + theta["sigma"] * self.dt[0] ** hurst * xp.cumsum(increments, 0)
+        v = self.joined(theta["mu"], rest)
+        prior = prior + 2 * xp.log(hurst * (1 - hurst)) + self.normal(white)
+        return prior + self.returns(v), theta, v
+
     def survival(self, p):
         density, x = self.euler(p, lambda x: -(1.4 * self.xp.sin(x) + 1), 1.0, 2.0)
         return density + self.events(x**2, happened=self.data["happened"]), {}, x

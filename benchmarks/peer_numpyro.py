@@ -1,5 +1,6 @@
 """NumPyro's NUTS in float64. Imports no torch, so that its start-up can be timed fairly."""
 
+import os
 import time
 
 import jax
@@ -9,6 +10,10 @@ from numpyro.infer.hmc import hmc
 
 from .peer_models import Forms
 
+# XLA then compiles every scan to one loop, which makes some gradients seven times faster.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+)
 jax.config.update("jax_enable_x64", True)
 
 

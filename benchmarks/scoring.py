@@ -19,6 +19,7 @@ with warnings.catch_warnings():
     import arviz
 
 DOCS = Path(__file__).parents[1] / "docs"
+SEEDS, UPDATES = (0, 1, 2), ("gibbs", "joint")
 torch.set_default_dtype(torch.float64)
 torch.set_num_threads(1)
 
@@ -33,6 +34,7 @@ class Result:
     gradients: int
     divergences: int = 0
     acceptance: float = np.nan
+    warmup_seconds: float = np.nan
 
     def __post_init__(self):
         path = self.draws[self.workload.path]
@@ -54,6 +56,10 @@ class Result:
         return self
 
 
+def median(measure, results):
+    return float(np.median([measure(result) for result in results]))
+
+
 def disagreement(ours, theirs):
     """The largest gap between two samplers' means, in Monte Carlo standard errors."""
 
@@ -69,7 +75,7 @@ def run_ours(
     workload, seed, draws=2000, warmup=500, kernel=PathspaceHMC, keep_all=False, **options
 ):
     pyro.set_rng_seed(seed)
-    clock = {}
+    clock = {"called": time.perf_counter()}
 
     def hook(kernel, params, stage, i):
         if stage == "Warmup" and i == warmup - 1:
@@ -90,6 +96,7 @@ def run_ours(
         found["gradient evaluations"],
         len(found["divergences"]),
         found["acceptance rate"],
+        clock["began"] - clock["called"],
     )
 
 

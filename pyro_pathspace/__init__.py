@@ -3,12 +3,19 @@
 from .kernel.kernels import PathspaceHMC, PathspaceIndependence, PathspaceMALA, PathspaceRWM
 from .modelling.brownian import BrownianPathPrior
 from .modelling.diffusion import Diffusion
+from .modelling.fractional import fractional_motion
 from .modelling.functionals import girsanov, ito_integral, time_integral
 from .modelling.grid import TimeGrid
 from .modelling.lamperti import LogLamperti, SqrtLamperti
 from .modelling.observations import EventTimes, PoissonProcess, VolatilityReturns
 from .modelling.reparam import DiffusionReparam
 from .sampler.warmup import ConvergenceWarning
+from .workflow.chains import run_chains
+from .workflow.export import to_arviz
+from .workflow.forecast import forecast
+from .workflow.mesh_check import check_mesh
+from .workflow.plot import plot_path
+from .workflow.summary import summary
 
 __all__ = [
     "BrownianPathPrior",
@@ -25,7 +32,14 @@ __all__ = [
     "SqrtLamperti",
     "TimeGrid",
     "VolatilityReturns",
+    "check_mesh",
+    "forecast",
+    "fractional_motion",
     "girsanov",
     "ito_integral",
+    "plot_path",
+    "run_chains",
+    "summary",
     "time_integral",
+    "to_arviz",
 ]

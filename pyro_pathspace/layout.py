@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,3 +44,10 @@ class Layout:
     @property
     def size(self) -> int:
         return self.blocks[-1].span.stop if self.blocks else self.parameters
+
+    @cached_property
+    def key(self) -> tuple[object, ...]:
+        """Equal for layouts that are the same."""
+        arrays = [self.local, *(a for block in self.blocks for a in (block.steps, block.pinned))]
+        steered = [block.steered for block in self.blocks]
+        return self.parameters, *steered, *((a.shape, a.tobytes()) for a in arrays), self.held

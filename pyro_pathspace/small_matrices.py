@@ -31,6 +31,10 @@ def solve_lower(lower: torch.Tensor, vector: torch.Tensor) -> torch.Tensor:
     return torch.stack(solved, -1)
 
 
+def solve_upper(upper: torch.Tensor, vector: torch.Tensor) -> torch.Tensor:
+    return solve_lower(upper.flip(-1, -2), vector.flip(-1)).flip(-1)
+
+
 def solve_lower_matrix(lower: torch.Tensor, matrix: torch.Tensor) -> torch.Tensor:
     return solve_lower(lower.unsqueeze(-3), matrix.mT).mT
 

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+import torch
+
+_CHUNK = 500_000  # values worked on at once
 
 
 def split(draws: np.ndarray) -> np.ndarray:
@@ -39,3 +44,46 @@ def autocorrelation_time(draws: np.ndarray) -> np.ndarray:
     next_even = np.take_along_axis(correlation, np.minimum(2 * kept, length - 1), 0)[0]
     time = 2 * monotone.sum(0) - 1 + np.maximum(next_even, 0)
     return np.asarray(np.maximum(time, 1 / np.log10(len(draws) * length)))
+
+
+class Mixing(NamedTuple):
+    ess_bulk: np.ndarray
+    ess_tail: np.ndarray
+    r_hat: np.ndarray
+
+
+def mixing(draws: np.ndarray) -> Mixing:
+    """Rank-normalised statistics for each column of ``(chains, draws, columns)``."""
+    width = max(_CHUNK // (draws.shape[0] * draws.shape[1]), 1)
+    parts = [_mixing(draws[..., k : k + width]) for k in range(0, draws.shape[2], width)]
+    return Mixing(*np.concatenate(parts, 1))
+
+
+def _mixing(draws: np.ndarray) -> np.ndarray:
+    low, middle, high = np.quantile(draws, (0.05, 0.5, 0.95), axis=(0, 1))
+    halves = split(draws)
+    bulk, folded = _normal_scores(halves), _normal_scores(np.abs(halves - middle))
+    # A tail that ties leave empty, as a discrete site's may be, says nothing.
+    tail = np.fmin(*(effective_size((halves <= edge) * 1.0) for edge in (low, high)))
+    r_hat = np.fmax(scale_reduction(bulk), scale_reduction(folded))
+    size = effective_size(bulk)
+    return np.array([size, np.where(np.isnan(tail), size, tail), r_hat])
+
+
+def effective_size(draws: np.ndarray) -> np.ndarray:
+    return np.asarray(draws.shape[0] * draws.shape[1] / autocorrelation_time(draws))
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Ties, which every rejection makes, share their mean rank."""
+    rows = np.ascontiguousarray(draws.reshape(-1, draws.shape[2]).T)
+    count, order = rows.shape[1], rows.argsort(-1)
+    is_new = np.diff(np.take_along_axis(rows, order, -1), prepend=-np.inf, append=np.inf) != 0
+    places = np.arange(count)
+    first = np.maximum.accumulate(np.where(is_new[:, :-1], places, 0), -1)
+    last = np.minimum.accumulate(np.where(is_new[:, 1:], places, count)[:, ::-1], -1)[:, ::-1]
+    shares = (np.arange(2 * count - 1) / 2 + 0.625) / (count + 0.25)
+    scores = np.empty(rows.shape)
+    table = torch.special.ndtri(torch.from_numpy(shares)).numpy()
+    np.put_along_axis(scores, order, table[first + last], -1)
+    return scores.T.reshape(draws.shape)

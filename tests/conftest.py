@@ -2,6 +2,7 @@ import os
 
 import pyro
 import pytest
+import threadpoolctl
 import torch
 
 
@@ -9,6 +10,7 @@ import torch
 def private_cache(tmp_path_factory):
     os.environ["PYRO_PATHSPACE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
     torch.set_num_threads(1)
+    threadpoolctl.threadpool_limits(1)
 
 
 @pytest.fixture(autouse=True)

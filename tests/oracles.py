@@ -30,7 +30,7 @@ def condition(mean, covariance, matrix, y, noise):
 
 
 def linear_sde(times, start, matrix, offset, scale, start_variance=0.0):
-    """Mean and covariance of the flattened `(T, d)` Euler path of `dV = (matrix V + offset) dt + scale dW`."""
+    """Mean and covariance of the flat Euler path of `dV = (matrix V + offset) dt + scale dW`."""
     start, matrix, scale = np.atleast_1d(start), np.atleast_2d(matrix), np.atleast_2d(scale)
     d, m = scale.shape
     means, rows = [start], [np.sqrt(start_variance) * np.eye(d, d + m * (len(times) - 1))]

@@ -145,7 +145,24 @@ EDGES = [
 
 @pytest.mark.parametrize(
     "name",
-    ["exp", "log", "log1p", "expm1", "tanh", "sigmoid", "sqrt", "rsqrt", "lgamma", "digamma", "erf", "erfc", "sin", "atan", "floor", "sign"],
+    [
+        "exp",
+        "log",
+        "log1p",
+        "expm1",
+        "tanh",
+        "sigmoid",
+        "sqrt",
+        "rsqrt",
+        "lgamma",
+        "digamma",
+        "erf",
+        "erfc",
+        "sin",
+        "atan",
+        "floor",
+        "sign",
+    ],
 )
 def test_elementary_functions_are_accurate_everywhere(name):
     rng = np.random.default_rng(0)

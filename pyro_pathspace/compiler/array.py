@@ -54,8 +54,11 @@ class Array:
 
     def expand(self, shape: Sequence[int]) -> Array:
         extra = len(shape) - self.ndim
-        kept = (s if n > 1 else 0 for s, n in zip(self.strides, self.shape, strict=True))
-        return replace(self, shape=tuple(shape), strides=(0,) * extra + tuple(kept))
+        if extra == len(shape) == 0:
+            return self
+        kept = [s if n > 1 else 0 for s, n in zip(self.strides, self.shape, strict=True)]
+        strides = (0,) * extra + tuple(kept)
+        return Array(self.program, self.source, tuple(shape), strides, self.offset, self.step)
 
     def permute(self, axes: Sequence[int]) -> Array:
         return replace(

@@ -20,6 +20,7 @@ def number(value: float) -> str:
 
 def _polynomial(coefficients: list[float], variable: str) -> str:
     """Estrin's scheme, whose chain of dependent operations is short. Defines ``%poly``."""
+    lines: list[str]
     terms, lines, power = [number(c) for c in coefficients], [], variable
     while len(terms) > 1:
         paired = []

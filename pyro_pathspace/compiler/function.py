@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from .array import Array, row_major
 from .emit import emit
@@ -34,6 +35,11 @@ class Function:
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         raise NotImplementedError
 
+    @property
+    def link(self) -> np.ndarray:
+        """Both addresses, bit for bit, as a parameter for code that calls this function."""
+        return np.array([self.address, self.work_address], np.uint64).view(np.float64)
+
     def raise_pending(self) -> None:
         """Raises what went wrong while native code was the caller."""
 
@@ -59,20 +65,35 @@ class NativeFunction(Function):
         blocks = fuse(prune(program.statements, {result, out}))
         offsets, size = allocate(blocks)
 
-        unaligned = np.zeros(size + 8)
-        self._work = unaligned[-unaligned.ctypes.data % 64 // 8 :]
-        placed: dict[Buffer | float, Buffer] = {}
+        work = np.zeros(size)
         for buffer, offset in offsets.items():
             if buffer.data is not None:
-                placed[buffer] = replace(buffer, data=self._work[offset : offset + buffer.size])
-                self._work[offset : offset + buffer.size] = buffer.data
-        self.parameters = {
-            name: replace(array, source=placed.get(array.source, array.source)).view_of_data()
+                work[offset : offset + buffer.size] = buffer.data
+        self._places = {
+            name: (offsets.get(array.source), array.shape, array.strides)  # type: ignore[arg-type]
             for name, array in parameters.items()
         }
         self._code = MachineCode(emit(blocks, offsets, result))
-        self.address, self.work_address = self._code.address, self._work.ctypes.data
+        self.address = self._code.address
         self._entry = _SIGNATURE(self.address)
+        self._own(work)
+
+    def _own(self, work: np.ndarray) -> None:
+        unaligned = np.empty(len(work) + 8)
+        self._work = unaligned[-unaligned.ctypes.data % 64 // 8 :][: len(work)]
+        self._work[:], self.work_address = work, self._work.ctypes.data
+        self.parameters = {
+            name: np.empty(shape)  # one that nothing reads
+            if offset is None
+            else as_strided(self._work[offset:], shape, [8 * stride for stride in strides])
+            for name, (offset, shape, strides) in self._places.items()
+        }
+
+    def copy(self) -> NativeFunction:
+        """The same code, with parameters and temporaries of its own."""
+        twin = copy.copy(self)
+        twin._own(self._work)
+        return twin
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         x = np.ascontiguousarray(x, dtype=np.float64)
@@ -119,4 +140,4 @@ class PythonFunction(Function):
 
 
 def _vector_at(address: int, size: int) -> np.ndarray:
-    return np.frombuffer((ctypes.c_double * size).from_address(address), dtype=np.float64)
+    return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address)))

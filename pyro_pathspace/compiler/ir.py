@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -35,11 +36,14 @@ class Access(NamedTuple):
         """Bounds on the first and last position touched."""
         if self.via is not None or self.step:
             return 0, self.buffer.size - 1
-        reach = [stride * (n - 1) for stride, n in zip(self.strides, extents, strict=True)]
-        return (
-            self.offset + sum(r for r in reach if r < 0),
-            self.offset + sum(r for r in reach if r > 0),
-        )
+        low, high = _reach(self.strides, extents)
+        return self.offset + low, self.offset + high
+
+
+@functools.lru_cache(1024)
+def _reach(strides: tuple[int, ...], extents: tuple[int, ...]) -> tuple[int, int]:
+    ends = [stride * (n - 1) for stride, n in zip(strides, extents, strict=True)]
+    return sum(end for end in ends if end < 0), sum(end for end in ends if end > 0)
 
 
 def whole(buffer: Buffer) -> Access:

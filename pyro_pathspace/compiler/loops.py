@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
 from . import rules_algebra
@@ -16,7 +15,7 @@ from .rules_layout import concatenate
 from .tracer import Tracer, active_tracer
 
 
-def _recording_tracer() -> Tracer | None:
+def recording_tracer() -> Tracer | None:
     tracer = active_tracer.get()
     return None if tracer is None or tracer.escape else tracer
 
@@ -28,7 +27,7 @@ def scan(
 
     Compiled, it carries no gradient.
     """
-    length, tracer = len(inputs[0]), _recording_tracer()
+    length, tracer = len(inputs[0]), recording_tracer()
     if tracer is None or length == 0:
         states = [start]
         for row in zip(*inputs, strict=True):
@@ -52,7 +51,7 @@ def recur(factor: torch.Tensor, term: torch.Tensor, reverse: bool = False) -> to
 
     ``factor`` has the shape of ``term``, or one more axis to act as a matrix.
     """
-    tracer = _recording_tracer()
+    tracer = recording_tracer()
     if tracer is not None:
         result = rules_algebra.recurrence(tracer.array(factor), tracer.array(term), reverse)
         return tracer.stand_in(term, result)
@@ -81,9 +80,8 @@ def call(
     """Calls ``function`` on the joined pieces from traced code. The caller keeps it alive."""
     program = tracer.program
     flat: list[Any] = [tracer.array(piece).reshape((piece.numel(),)) for piece in pieces]
-    addresses = np.array([function.address, function.work_address], np.uint64).view(np.float64)
-    callee, argument = Buffer(2, "parameter", addresses), concatenate(flat).source
-    assert isinstance(argument, Buffer)
+    callee, argument = tracer.callee(function).source, concatenate(flat).source
+    assert isinstance(callee, Buffer) and isinstance(argument, Buffer)
     result, value = Buffer(function.output_size), Buffer(1)
     program.statements.append(Call(callee, argument, result, value))
     zero = torch.zeros((), dtype=torch.float64)

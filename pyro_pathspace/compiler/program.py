@@ -98,7 +98,7 @@ class Program:
         def access(array: Array, index: Shape, via: Array | None = None) -> Access | float:
             if isinstance(array.source, float):
                 return array.source
-            strides = array.expand(shape).strides
+            strides = array.strides if array.shape == shape else array.expand(shape).strides
             offset = array.offset + sum(
                 i * strides[a] for i, a in zip(index, unrolled, strict=True)
             )
@@ -122,7 +122,8 @@ class Program:
     def map(self, op: str, *operands: Array | float) -> Array:
         """An elementwise operation, computed once along any axis that is only broadcast."""
         arrays = [self.lift(operand) for operand in operands]
-        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        shapes = {array.shape for array in arrays if array.shape} or {()}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         arrays = [array.expand(shape) for array in arrays]
         simpler = self._simplify(op, arrays)
         if simpler is not None:
@@ -131,7 +132,8 @@ class Program:
             n if any(array.strides[axis] for array in arrays) else min(n, 1)
             for axis, n in enumerate(shape)
         )
-        arrays = [replace(array, shape=compact) for array in arrays]
+        if compact != shape:
+            arrays = [replace(array, shape=compact) for array in arrays]
         key = (op, *arrays)
         if key not in self._results:
             self._results[key] = self.empty(compact)

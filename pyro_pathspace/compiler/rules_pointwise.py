@@ -97,6 +97,16 @@ def _softplus_backward(grad: Array, x: Array, beta: float, threshold: float) -> 
     return (x * beta > threshold).where(grad, grad * _sigmoid(x * beta))
 
 
+def _elu(x: Array, alpha: float = 1.0, scale: float = 1.0, input_scale: float = 1.0) -> Array:
+    return (x > 0.0).where(x, _expm1(x * input_scale) * alpha) * scale
+
+
+def _gelu(x: Array, approximate: str = "none") -> Array:
+    if approximate == "tanh":
+        return x * 0.5 * (_tanh((x + x * x * x * 0.044715) * math.sqrt(2 / math.pi)) + 1.0)
+    return x * 0.5 * (x * -math.sqrt(0.5)).apply("erfc")
+
+
 def _log_add_exp(x: Array, y: Array) -> Array:
     same_infinity = x.apply("eq", y) * abs(x).apply("eq", math.inf)
     return same_infinity.where(x, maximum(x, y) + _log1p((-abs(x - y)).apply("exp")))
@@ -187,6 +197,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "tanh_backward": lambda grad, y: grad * (1.0 - y * y),
     "sigmoid": _sigmoid,
     "sigmoid_backward": lambda grad, y: grad * (1.0 - y) * y,
+    "elu": _elu,
+    "gelu": _gelu,
+    "leaky_relu": lambda x, negative_slope=0.01: (x > 0.0).where(x, x * negative_slope),
     "softplus": _softplus,
     "softplus_backward": _softplus_backward,
     "log_sigmoid_forward": lambda x: (_log_sigmoid(x), x),

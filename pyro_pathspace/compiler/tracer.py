@@ -23,7 +23,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from . import rules_algebra, rules_layout, rules_pointwise
 from .array import Array, row_major
-from .function import NativeFunction
+from .function import Function, NativeFunction
 from .ir import Assign, Buffer, Unsupported, whole
 from .program import Program
 from .schedule import UNSUPPORTED
@@ -111,6 +111,12 @@ class Tracer(TorchDispatchMode):
         """A tensor whose values can be changed after compilation."""
         self._parameters[name] = self.program.parameter(values)
         return self.stand_in(torch.from_numpy(values), self._parameters[name])
+
+    def callee(self, function: Function) -> Array:
+        """The parameter "callee": one program calls at most one other function."""
+        if "callee" not in self._parameters:
+            self._parameters["callee"] = self.program.parameter(function.link)
+        return self._parameters["callee"]
 
     def compile(self, value: torch.Tensor, outputs: Sequence[torch.Tensor]) -> NativeFunction:
         if self.escape:

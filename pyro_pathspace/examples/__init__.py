@@ -1,7 +1,7 @@
 """The models and data that the tests, benchmarks and tutorials share."""
 
 from .paper import ou_bridge, survival, sv_year
-from .real import coal, nile, rates, sp500, theoph, veterans
+from .real import coal, nile, rates, rough_volatility, sp500, theoph, veterans
 from .simulated import double_well, fitzhugh, population, predator_prey
 from .workload import Workload
 
@@ -15,6 +15,7 @@ __all__ = [
     "population",
     "predator_prey",
     "rates",
+    "rough_volatility",
     "sp500",
     "survival",
     "sv_year",

@@ -15,7 +15,7 @@ from .. import (
     VolatilityReturns,
     time_integral,
 )
-from .workload import Workload, simulating
+from .workload import Workload, simulate
 
 
 def ou_bridge_model(grid: TimeGrid, kappa: float) -> None:
@@ -36,8 +36,7 @@ def sv_year_model(grid: TimeGrid, returns: torch.Tensor | None) -> torch.Tensor:
 
 
 def sv_year(substeps: int = 4, days: int = 250) -> Workload:
-    with simulating():
-        returns = sv_year_model(TimeGrid(range(days + 1), substeps=4), None)
+    returns = simulate(sv_year_model, TimeGrid(range(days + 1), substeps=4), None)["r"]
     grid = TimeGrid(range(days + 1), substeps=substeps)
     return Workload(sv_year_model, (grid, returns), "v", (grid.index[1:],))
 
@@ -54,8 +53,7 @@ def survival(subjects: int = 200, horizon: float = 1.0, delta: float = 0.01) -> 
     Over longer horizons the path crosses zero, and its sign makes the posterior multimodal.
     """
     grid = TimeGrid([0.0, horizon], substeps=round(horizon / delta))
-    with simulating():
-        trace = pyro.poutine.trace(survival_model).get_trace(grid, None, subjects)
-    times, path = (trace.nodes[name]["value"] for name in ("times", "x"))
+    simulated = simulate(survival_model, grid, None, subjects)
+    times, path = simulated["times"], simulated["x"]
     seen = torch.searchsorted(grid.times, times.clamp(max=horizon)).unique()
     return Workload(survival_model, (grid, times, subjects), "x", (seen,), truth={"x": path})

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import pyro
 import pyro.distributions as dist
 import torch
@@ -24,6 +26,20 @@ def sp500(substeps: int = 1, days: slice = slice(None)) -> Workload:  # noqa: B0
     returns = (returns - returns.mean())[days]
     grid = TimeGrid(range(len(returns) + 1), substeps=substeps)
     return Workload(sp500_model, (grid, returns), "v", (grid.index[1:],), ("kappa", "mu", "sigma"))
+
+
+def rough_volatility_model(grid: TimeGrid, returns: torch.Tensor | None) -> None:
+    hurst = pyro.sample("hurst", dist.Beta(2.0, 2.0))
+    mu = pyro.sample("mu", dist.Normal(0.0, 2.0))
+    sigma = pyro.sample("sigma", dist.LogNormal(-1.5, 1.0))
+    v = pyro.sample("v", Diffusion(0.0, sigma, grid, start=mu, hurst=hurst))
+    pyro.sample("r", dist.Normal(0.0, grid.integrate(v.exp()).sqrt()).to_event(1), obs=returns)
+
+
+def rough_volatility(substeps: int = 1, days: slice = slice(-250, None)) -> Workload:  # noqa: B008
+    """The returns of :func:`sp500`, with a log variance that is a fractional Brownian motion."""
+    parameters = ("hurst", "mu", "sigma")
+    return replace(sp500(substeps, days), model=rough_volatility_model, parameters=parameters)
 
 
 def nile_model(grid: TimeGrid, flow: torch.Tensor | None) -> None:

@@ -11,21 +11,12 @@ import torch
 
 from .. import Diffusion, TimeGrid
 from .real import THEOPH_PARAMETERS, theoph_model
-from .workload import Workload, simulating
+from .workload import Workload, simulate, simulating
 
 
-def _simulate(
-    model: Callable[..., torch.Tensor], path: str, *args: Any, **truth: Any
-) -> tuple[torch.Tensor, dict[str, torch.Tensor]]:
-    with simulating():
-        values = {name: torch.tensor(value) for name, value in truth.items()}
-        trace = pyro.poutine.trace(pyro.condition(model, values)).get_trace(*args, None)
-    return trace.nodes["_RETURN"]["value"], {**values, path: trace.nodes[path]["value"]}
-
-
-def _workload(model: Callable[..., torch.Tensor], grid: TimeGrid, **truth: Any) -> Workload:
-    data, values = _simulate(model, "x", grid, **truth)
-    return Workload(model, (grid, data), "x", (grid.index,), tuple(truth), values)
+def _workload(model: Callable[..., Any], grid: TimeGrid, observed: str, **truth: Any) -> Workload:
+    values = simulate(model, grid, None, **truth)
+    return Workload(model, (grid, values.pop(observed)), "x", (grid.index,), tuple(truth), values)
 
 
 def double_well_model(grid: TimeGrid, y: torch.Tensor | None) -> torch.Tensor:
@@ -37,7 +28,7 @@ def double_well_model(grid: TimeGrid, y: torch.Tensor | None) -> torch.Tensor:
 
 def double_well(observations: int = 100) -> Workload:
     grid = TimeGrid(0.5 * torch.arange(1, observations + 1), start=0.0, substeps=10)
-    return _workload(double_well_model, grid, theta=1.5, sigma=0.8)
+    return _workload(double_well_model, grid, "y", theta=1.5, sigma=0.8)
 
 
 def predator_prey_model(grid: TimeGrid, counts: torch.Tensor | None) -> torch.Tensor:
@@ -67,7 +58,7 @@ def predator_prey_model(grid: TimeGrid, counts: torch.Tensor | None) -> torch.Te
 def predator_prey(observations: int = 40) -> Workload:
     """Lotka–Volterra in the chemical Langevin form: one noise for each of three reactions."""
     grid = TimeGrid(range(1, observations + 1), start=0, substeps=10)
-    return _workload(predator_prey_model, grid, birth=0.5, predation=0.001, death=0.3)
+    return _workload(predator_prey_model, grid, "counts", birth=0.5, predation=0.001, death=0.3)
 
 
 def fitzhugh_model(grid: TimeGrid, y: torch.Tensor | None) -> torch.Tensor:
@@ -92,7 +83,7 @@ def fitzhugh_model(grid: TimeGrid, y: torch.Tensor | None) -> torch.Tensor:
 def fitzhugh(observations: int = 100) -> Workload:
     """FitzHugh–Nagumo: noise drives the recovery variable, and only the voltage is seen."""
     grid = TimeGrid(torch.arange(1, observations + 1).double() / 10, start=0.0, substeps=5)
-    return _workload(fitzhugh_model, grid, gamma=1.5, beta=0.8, sigma=0.3, tau=0.1)
+    return _workload(fitzhugh_model, grid, "y", gamma=1.5, beta=0.8, sigma=0.3, tau=0.1)
 
 
 def population(subjects: int = 12) -> Workload:
@@ -104,6 +95,6 @@ def population(subjects: int = 12) -> Workload:
         dose = 3 + 3 * torch.rand(subjects)
     grid = TimeGrid(times[kept], subjects=kept.nonzero()[:, 0], start=0.0, substeps=4)
     truth = {"typical": [0.4, -2.45, -0.75], "spread": [0.55, 0.2, 0.17], "sigma": 0.2, "tau": 0.6}
-    data, values = _simulate(theoph_model, "c", grid, dose, **truth)
-    seen = (grid.subject, grid.index)
+    values = simulate(theoph_model, grid, dose, None, **truth)
+    data, seen = values.pop("concentration"), (grid.subject, grid.index)
     return Workload(theoph_model, (grid, dose, data), "c", seen, THEOPH_PARAMETERS, values)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pyro
 import torch
 
 from ..extras import require
@@ -35,6 +36,14 @@ def dataset(package: str, item: str) -> Any:
 
 def column(values: Any) -> torch.Tensor:
     return torch.tensor(np.array(values, dtype=np.float64))
+
+
+def simulate(model: Callable[..., Any], *args: Any, **truth: Any) -> dict[str, torch.Tensor]:
+    """The value of every site in one run, with some sites set to ``truth``."""
+    with simulating():
+        values = {name: torch.tensor(value) for name, value in truth.items()}
+        nodes: Any = pyro.poutine.trace(pyro.condition(model, values)).get_trace(*args).nodes
+    return {name: node["value"] for name, node in nodes.items() if node["type"] == "sample"}
 
 
 @contextmanager

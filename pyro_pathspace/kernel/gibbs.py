@@ -80,7 +80,8 @@ class UserGibbs:
         for name, value in values.items():
             if value.squeeze().shape != torch.empty(self._shapes[name]).squeeze().shape:
                 raise ValueError(
-                    f"gibbs_fn gave site {name!r} shape {tuple(value.shape)}, not {tuple(self._shapes[name])}."
+                    f"gibbs_fn gave site {name!r} shape {tuple(value.shape)}, not "
+                    f"{tuple(self._shapes[name])}."
                 )
             site = self._target.example.sites[name]
             support = site.msg["fn"].support

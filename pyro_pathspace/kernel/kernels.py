@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import multiprocessing
-import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
@@ -14,11 +14,12 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from ..sampler.options import Options
 from ..sampler.tuning import Settings
 from ..target.initial import InitStrategy
-from ..target.target import Target
 from .gibbs import GibbsFn
+from .memory import draws_the_driver_keeps, require_room
 from .params import Codec, Params, ToParams
+from .recipe import Recipe, site_names, whole_number
 from .record import Record
-from .run import Run
+from .run import Run, starting_points
 
 
 class PathspaceHMC(MCMCKernel):
@@ -43,9 +44,15 @@ class PathspaceHMC(MCMCKernel):
         cause. ``True`` is native or an error. ``False`` is eager.
     :param init_strategy: One of Pyro's, such as ``init_to_value``. By default warm-up searches
         from several points near the prior's median.
+    :param thin: Iterations for each draw after warm-up.
+    :param keep: For a path site's name, the nodes at which its draws are kept: indices, a slice
+        or a mask. The path is still sampled on the whole mesh.
     """
 
     _kicks = True
+    _codec: Codec | None
+    _run: Run | None
+    _given: Params | None
 
     def __init__(
         self,
@@ -61,61 +68,54 @@ class PathspaceHMC(MCMCKernel):
         gibbs_sites: Sequence[str] | None = None,
         jit_compile: bool | None = None,
         init_strategy: InitStrategy | None = None,
+        thin: int = 1,
+        keep: Mapping[str, Any] | None = None,
     ) -> None:
         _require(callable(model), "model must be a Pyro model: a function, not the result of one.")
-        _require(
-            update in ("gibbs", "joint"), f"update must be 'gibbs' or 'joint', not {update!r}."
-        )
-        _require(
-            reference in ("fitted", "prior"),
-            f"reference must be 'fitted' or 'prior', not {reference!r}.",
-        )
+        _require_one_of("update", update, ("gibbs", "joint"))
+        _require_one_of("reference", reference, ("fitted", "prior"))
+        _require_one_of("jit_compile", jit_compile, (None, True, False))
         _require(
             step_size is None or 0 < step_size < math.inf,
             f"step_size must be positive, not {step_size!r}.",
-        )
-        _require(
-            num_steps is None or (isinstance(num_steps, numbers.Integral) and num_steps > 0),
-            f"num_steps must be a whole number of at least 1, not {num_steps!r}.",
         )
         _require(0 < target_accept_prob < 1, "target_accept_prob must lie between 0 and 1.")
         _require(
             (gibbs_fn is None) == (not gibbs_sites),
             "gibbs_fn and gibbs_sites go together: give both.",
         )
-        _require(jit_compile in (None, True, False), "jit_compile must be None, True or False.")
-        self.model = model
+        _require(
+            keep is None or isinstance(keep, Mapping),
+            "keep must map a path's name to its nodes, as in keep={'v': grid.index}.",
+        )
         settings = Settings(
             None if step_size is None else float(step_size),
-            None if num_steps is None else int(num_steps),
+            None if num_steps is None else whole_number("num_steps", num_steps),
             self._kicks,
             adapt_step_size,
             target_accept_prob,
         )
-        self._options = Options(settings, update == "joint", reference == "fitted")
-        self._gibbs_fn = gibbs_fn
-        self._gibbs_sites = (
-            [gibbs_sites] if isinstance(gibbs_sites, str) else list(gibbs_sites or ())
+        self.model = model
+        self._recipe = Recipe(
+            model,
+            Options(settings, update == "joint", reference == "fitted"),
+            gibbs_fn,
+            site_names(gibbs_sites or ()),
+            jit_compile,
+            init_strategy,
+            whole_number("thin", thin),
+            dict(keep or {}),
         )
-        self._jit_compile, self._init_strategy = jit_compile, init_strategy
         self.transforms: dict[str, ToParams] | None = None
         self._transforms_owner = 0
-        self._saved: list[str] | None = None
         self._record: Record | None = None
         self.cleanup()
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Finds and checks the model's sites. With no warm-up, compiling waits for first use."""
         self._run, self._record = None, None
-        target = Target(
-            self.model,
-            args,
-            kwargs,
-            gibbs_sites=self._gibbs_sites,
-            steer=self._options.fitted,
-            strategy=self._init_strategy,
-        )
-        self._codec = Codec(target, self._saved)
+        self._codec = self._recipe.prepare(args, kwargs)
+        require_room(self._codec, draws_the_driver_keeps(self))
         self._warmup_steps = warmup_steps
         self._publish(self._codec.transforms)
         if warmup_steps:
@@ -144,16 +144,10 @@ class PathspaceHMC(MCMCKernel):
             if self._codec is None:
                 raise RuntimeError("Call setup(warmup_steps, *args) first, or use pyro.infer.MCMC.")
             values = self._codec.values(self._given or {})
-            self._run = Run(
-                self._codec,
-                self._options,
-                self._jit_compile,
-                self._gibbs_fn,
-                self._warmup_steps,
-                values,
-                not values,
-            )
-            self._record = self._run.record
+            starts = starting_points(self._codec, values, self._warmup_steps)
+            run = Run(self._codec, self._recipe, self._warmup_steps, starts)
+            run.begin(starts, may_search=not values)
+            self._run, self._record = run, run.record
         return self._run
 
     @property
@@ -169,13 +163,13 @@ class PathspaceHMC(MCMCKernel):
     @property
     def save_params(self) -> list[str]:
         """Sorted, because the driver packs draws in this order but unpacks them sorted."""
-        if self._saved is not None:
-            return self._saved
+        if self._recipe.saved is not None:
+            return list(self._recipe.saved)
         return [] if self._codec is None else self._codec.names
 
     @save_params.setter
     def save_params(self, names: Sequence[str]) -> None:
-        self._saved = [names] if isinstance(names, str) else sorted(set(names))
+        self._recipe = replace(self._recipe, saved=site_names(names))
 
     def sample(self, params: Mapping[str, Any]) -> Params:
         run = self._started()
@@ -197,9 +191,7 @@ class PathspaceHMC(MCMCKernel):
         return {} if self._record is None else self._record.diagnostics()
 
     def cleanup(self) -> None:
-        self._codec: Codec | None = None
-        self._run: Run | None = None
-        self._given: Params | None = None
+        self._codec = self._run = self._given = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_codec": None, "_run": None}
@@ -232,6 +224,16 @@ class PathspaceIndependence(PathspaceHMC):
 
     def __init__(self, model: Callable[..., Any], **options: Any) -> None:
         super().__init__(model, step_size=2.0, num_steps=1, **options)
+
+
+def recipe_of(kernel: Any) -> Recipe:
+    """For another kind of kernel, such as NUTS, the recipe for its model."""
+    ours = kernel if isinstance(kernel, PathspaceHMC) else PathspaceHMC(kernel.model)
+    return ours._recipe
+
+
+def _require_one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    _require(value in choices, f"{name} must be one of {choices}, not {value!r}.")
 
 
 def _require(condition: bool, message: str) -> None:

@@ -50,7 +50,9 @@ class ToParams(Transform):
 
 
 class Codec:
-    def __init__(self, target: Target, saved: Sequence[str] | None) -> None:
+    def __init__(
+        self, target: Target, saved: Sequence[str] | None, keep: Mapping[str, Any]
+    ) -> None:
         self.target = target
         sites = target.example.sites
         unknown = [name for name in saved or () if name not in sites or name in target.plan.summed]
@@ -60,6 +62,8 @@ class Codec:
                 f"latent sites are {target.latent_names}."
             )
         self.names = sorted({*target.latent_names, *(saved or ())})
+        self.saved = self.names if saved is None else sorted(saved)
+        self.kept = {name: _kept_nodes(target, name, nodes) for name, nodes in keep.items()}
         self.unconstrained = _with_fixed_support(target)
         self.transforms = {
             name: ToParams(
@@ -71,7 +75,7 @@ class Codec:
         self.shapes = {
             name: target.plan.slots[name, "value"].shape
             if name in self.unconstrained
-            else sites[name].value.shape
+            else sites[name].at_nodes(self.kept.get(name)).shape
             for name in self.names
         }
         ends = np.cumsum([shape.numel() for shape in self.shapes.values()]).tolist()
@@ -89,6 +93,19 @@ class Codec:
         }
         return dict(self._handed)
 
+    def pack(self, flat: np.ndarray) -> np.ndarray:
+        """The saved sites of one draw, as a row."""
+        parts = [flat[self.spans[name]] for name in self.saved]
+        return np.concatenate(parts, dtype=self._numpy_dtype, casting="same_kind")
+
+    def unpack(self, rows: np.ndarray) -> Params:
+        """The saved sites in the model's units, from rows with any leading axes."""
+        parts = torch.from_numpy(rows).split([self.shapes[n].numel() for n in self.saved], -1)
+        return {
+            name: self.transforms[name].inv(part.reshape(rows.shape[:-1] + self.shapes[name]))
+            for name, part in zip(self.saved, parts, strict=True)
+        }
+
     def is_last(self, params: Mapping[str, torch.Tensor]) -> bool:
         """Whether these are the values last handed out, which may have been rounded."""
         if all(params.get(name) is tensor for name, tensor in self._handed.items()):
@@ -103,6 +120,17 @@ class Codec:
             )
             for name in self.target.latent_names
         )
+
+    def made_whole(self, params: Mapping[str, Any], x: np.ndarray) -> dict[str, Any]:
+        """Fills in, from the flat vector, the nodes of a path that were not handed out."""
+        whole = dict(params)
+        for name, nodes in self.kept.items():
+            if params[name].shape == self.shapes[name]:
+                with evaluating():
+                    site = self.target.walk_at(x).sites[name]
+                path = site.value.detach()
+                whole[name] = path.index_copy(-site.law.event_dim, nodes, params[name].double())
+        return whole
 
     def values(self, params: Mapping[str, Any]) -> Params:
         """The latent sites' values in the model's units."""
@@ -128,6 +156,23 @@ class Codec:
                 biject_to(support)(value) if name in self.unconstrained or as_nuts else value
             )
         return values
+
+
+def _kept_nodes(target: Target, name: str, nodes: Any) -> torch.Tensor:
+    paths = sorted(n for (n, _), slot in target.plan.slots.items() if slot.role == "path")
+    if name not in paths:
+        raise ValueError(f"keep names {name!r}, but the latent paths are {paths}.")
+    every = np.arange(len(target.example.sites[name].law.mesh))
+    try:
+        chosen = np.atleast_1d(every[nodes if isinstance(nodes, slice) else np.asarray(nodes)])
+    except IndexError:
+        chosen = every[:0]
+    if chosen.ndim != 1 or not len(chosen):
+        raise ValueError(
+            f"keep[{name!r}] must pick some of the path's {len(every)} nodes, by whole-number "
+            "indices such as grid.index, a slice or a mask."
+        )
+    return torch.tensor(chosen.copy())
 
 
 def _with_fixed_support(target: Target) -> set[str]:

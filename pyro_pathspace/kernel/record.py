@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from array import array
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..sampler.chain import Chain, Tally
 
+PER_DRAW = ("accept_prob", "evaluations", "diverged")
 
+
+@dataclass
 class Record:
-    def __init__(self, backend: str) -> None:
-        self.settings: dict[str, Any] = {"backend": backend}
-        self.accepted = self.transitions = 0
-        self.divergences: list[int] = []
-        self.accept_probs, self.evaluations = array("d"), array("q")
+    settings: dict[str, Any]
+    accepted: int = 0
+    transitions: int = 0
+    per_draw: list[tuple[float, int, bool]] = field(default_factory=list)
+    """In the order of ``PER_DRAW``."""
 
     @property
     def acceptance_rate(self) -> float:
@@ -37,22 +40,17 @@ class Record:
 
     def add(self, tally: Tally) -> None:
         self.add_warmup(tally)
-        if tally.diverged:
-            self.divergences.append(len(self.evaluations))
-        self.accept_probs.append(
-            tally.accept_prob / tally.transitions if tally.transitions else 1.0
-        )
-        self.evaluations.append(tally.evaluations)
+        accept_prob = tally.accept_prob / tally.transitions if tally.transitions else 1.0
+        self.per_draw.append((accept_prob, tally.evaluations, tally.diverged))
 
     def diagnostics(self) -> dict[str, Any]:
+        columns = PerDraw({n: [row[k] for row in self.per_draw] for k, n in enumerate(PER_DRAW)})
         return {
             "acceptance rate": self.acceptance_rate,
-            "divergences": list(self.divergences),
-            "gradient evaluations": sum(self.evaluations),
+            "divergences": [i for i, diverged in enumerate(columns["diverged"]) if diverged],
+            "gradient evaluations": int(sum(columns["evaluations"])),
             **self.settings,
-            "per draw": PerDraw(
-                accept_prob=self.accept_probs.tolist(), evaluations=self.evaluations.tolist()
-            ),
+            "per draw": columns,
         }
 
 

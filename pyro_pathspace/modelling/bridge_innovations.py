@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from ..compiler.solve import solve
 from ..small_matrices import cholesky, matmul, matvec, solve_lower, solve_lower_matrix
 from .coordinates import Coordinates
 from .diffusion import Diffusion, running_sum
 from .pins import Gaps
-from .scheme import log_normal, solve
+from .scheme import log_normal
 
 
 class BridgeInnovations(Coordinates):

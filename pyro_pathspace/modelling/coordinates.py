@@ -10,16 +10,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
-from ..compiler import Tracer
+from ..compiler.solve import solve
 from ..small_matrices import matvec
 from .brownian import BrownianPathPrior
 from .diffusion import Diffusion, running_sum
-from .diffusion_checks import probe_states
 from .functionals import change_of_drift
-from .scheme import solve
+from .scheme import Scheme
 
 
 class Coordinates:
@@ -188,13 +186,8 @@ class DrivingNoise(Coordinates):
     ) -> torch.Tensor:
         scheme = self.scheme
         t, dt = self.diffusion.clock(states)
-        working, dw = scheme.to_working(states), fresh.diff(dim=0)
-        shortfall = working[1:] - scheme.step(working[:-1], t, dt, dw)
-        if scheme.lamperti is None:
-            scale = scheme.scale_at(t, working[:-1])
-            matrix = scale if scheme.is_matrix else torch.diag_embed(scale)
-            shortfall = matvec(torch.linalg.pinv(matrix.nan_to_num()), shortfall)
-        dw = dw + shortfall
+        working = scheme.to_working(states)
+        dw = _noise_for(scheme, working, t, dt, fresh.diff(dim=0))
         if self.feedback is not None:
             dw = dw - _steering(working[:-1], *self.feedback) * dt
         return running_sum(dw)
@@ -204,15 +197,42 @@ def _steering(y: torch.Tensor, gain: torch.Tensor, centre: torch.Tensor) -> torc
     return matvec(gain, y - centre)
 
 
-def scale_dependence(diffusion: Diffusion) -> tuple[bool, bool]:
-    """Whether the scale may depend on time, and on the state: read from a trace, not guessed."""
-    t, states = (values[0] for values in probe_states(diffusion))
-    found = []
-    for on_time in (True, False):
-        probed = t if on_time else states
-        tracer = Tracer(np.asarray(probed.reshape(-1), np.float64))
-        with tracer.recording() as flat:
-            traced = flat.reshape(probed.shape).to(probed.dtype)
-            scale = diffusion.scheme.scale_at(*((traced, states) if on_time else (t, traced)))
-        found.append(tracer.escape is not None or tracer.varies(scale))
-    return found[0], found[1]
+class FractionalDrive(Coordinates):
+    """Solves the SDE from fractional noise; each noise takes two Brownian coordinates."""
+
+    def __init__(self, diffusion: Diffusion) -> None:
+        super().__init__(diffusion, 2 * (diffusion.noise_dim or diffusion.state_dim or 1))
+
+    def _white(self, x: torch.Tensor) -> torch.Tensor:
+        return self.prior.time_last(x).diff().unflatten(-2, (-1, 2)).flatten(-2)
+
+    def to_path(self, x: torch.Tensor, start: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        diffusion = self.diffusion
+        dw = diffusion.fractional.colour(self._white(x)).movedim(-1, 0)
+        first = diffusion.first_state(start)
+        states = solve(self.scheme.step, first, (*diffusion.clock(dw), dw.to(first.dtype)))
+        weight = x.new_zeros(states.shape[1:-1]).masked_fill(
+            ~states[-1].isfinite().all(-1), -math.inf
+        )
+        return diffusion.from_time_first(states), weight
+
+    def to_brownian(self, path: torch.Tensor) -> torch.Tensor:
+        diffusion, white = self.diffusion, self._white(self.prior.sample()).to(path.dtype)
+        states, noise = diffusion.time_first(path), diffusion.fractional
+        dw = _noise_for(
+            self.scheme, states, *diffusion.clock(states), noise.colour(white).movedim(-1, 0)
+        )
+        white = noise.condition(white, dw.movedim(0, -1)).unflatten(-1, (2, -1)).flatten(-3, -2)
+        return self.prior.from_time_last(running_sum(white.movedim(-1, 0)).movedim(0, -1))
+
+
+def _noise_for(
+    scheme: Scheme, working: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, dw: torch.Tensor
+) -> torch.Tensor:
+    """The increments nearest to ``dw`` that give these states."""
+    shortfall = working[1:] - scheme.step(working[:-1], t, dt, dw)
+    if scheme.lamperti is None:
+        scale = scheme.scale_at(t, working[:-1])
+        matrix = scale if scheme.is_matrix else torch.diag_embed(scale)
+        shortfall = matvec(torch.linalg.pinv(matrix.nan_to_num()), shortfall)
+    return dw + shortfall

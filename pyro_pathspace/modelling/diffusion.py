@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
+from pyro.poutine.runtime import _PYRO_STACK
 from torch.distributions import Distribution, Transform, constraints
 
 from ..compiler import active_tracer
+from ..compiler.solve import solve
 from .brownian import PathDistribution, check_dimension
 from .diffusion_checks import OutsideSupport, check_diffusion, require_invertible
+from .fractional import FractionalNoise
 from .functionals import Callback, time_leading
 from .pins import PinnedPaths
-from .scheme import Scheme, log_normal, solve
+from .scheme import Scheme, log_normal
 from .times import as_tensor
 
 _USE_REPARAM = "Use PathspaceHMC, or wrap the site in poutine.reparam with DiffusionReparam()."
@@ -38,6 +41,8 @@ class Diffusion(PathDistribution):
     :param observed: Path-shaped: exact values where known, NaN elsewhere. ``log_prob`` is then
         the joint density of these and the other nodes. Prior draws ignore them, as they would
         any data.
+    :param hurst: Makes ``W`` a fractional Brownian motion with this Hurst index. It needs a
+        regular mesh, a scale that is free of the state, and no exact observations.
     """
 
     def __init__(
@@ -51,12 +56,15 @@ class Diffusion(PathDistribution):
         noise_dim: int | None = None,
         lamperti: Transform | None = None,
         observed: Any = None,
+        hurst: torch.Tensor | float | None = None,
         validate_args: bool | None = None,
     ) -> None:
         super().__init__(times, state_dim)
         self.noise_dim = check_dimension(noise_dim, "noise_dim")
         if noise_dim is not None and state_dim is None:
             raise ValueError("noise_dim makes the scale a matrix, so give state_dim too.")
+        if state_dim and noise_dim is None:
+            _refuse_matrix_as_batch(scale, state_dim)
         if lamperti is not None and (
             not isinstance(lamperti, Transform) or lamperti.domain.event_dim or noise_dim
         ):
@@ -64,6 +72,15 @@ class Diffusion(PathDistribution):
                 "lamperti must be an elementwise torch Transform, such as LogLamperti(sigma), "
                 "and goes with a scalar or diagonal scale."
             )
+        self.hurst = None if hurst is None else as_tensor(hurst)
+        if hurst is not None:
+            if lamperti is not None or observed is not None:
+                raise ValueError(
+                    "hurst goes with neither lamperti nor observed: the scale must be free of the "
+                    "state, and observations need a little noise."
+                )
+            index = torch.as_tensor(hurst, dtype=torch.float64).unsqueeze(-1)
+            self.fractional = FractionalNoise(self.mesh, index)
         self._event_shape = torch.Size((len(self.mesh), *self.state_shape))
         self.start = self._read_start(start)
         self.observed = None if observed is None else as_tensor(observed)
@@ -101,6 +118,7 @@ class Diffusion(PathDistribution):
         start = self.start
         shapes = [
             self.mesh.batch_shape,
+            () if self.hurst is None else self.hurst.shape,
             start.batch_shape
             if isinstance(start, Distribution)
             else start.shape[: start.dim() - state_axes],
@@ -181,14 +199,19 @@ class Diffusion(PathDistribution):
         if isinstance(start, Distribution):
             law = start.expand(self.batch_shape)
             start = law.rsample(sample_shape) if law.has_rsample else law.sample(sample_shape)
-        return self.from_time_first(self.simulate(self.first_state(start, sample_shape)))
+        first = self.first_state(start, sample_shape)
+        return self.from_time_first(self.simulate(first, self.mesh.times))
 
-    def simulate(self, first: torch.Tensor, node: int = 0) -> torch.Tensor:
-        """Time-first states from ``first`` at ``node`` to the end of the mesh."""
+    def simulate(self, first: torch.Tensor, times: np.ndarray) -> torch.Tensor:
+        """Time-first states at ``times``, from ``first`` at the first of them."""
         scheme = self.scheme
-        t, dt = (values[node:] for values in self.clock(first.unsqueeze(0)))
+        t, dt = (time_leading(a, first[None], True) for a in (times[..., :-1], np.diff(times)))
         shape = (len(dt), *first.shape[:-1], self.noise_dim or first.shape[-1])
-        noise = torch.randn(shape, dtype=first.dtype) * dt.sqrt()
+        if self.hurst is None:
+            noise = torch.randn(shape, dtype=first.dtype) * dt.sqrt()
+        else:
+            white = torch.randn((*shape[1:], 2 * len(dt)), dtype=first.dtype) * dt.mean().sqrt()
+            noise = self.fractional.colour(white).movedim(-1, 0)
 
         def step(y: torch.Tensor, *inputs: torch.Tensor) -> torch.Tensor:
             moved = scheme.step(y, *inputs)
@@ -214,7 +237,10 @@ class Diffusion(PathDistribution):
         if self._validate_args:
             self._validate_sample(value)
         noise, stretch = self.scheme.innovations(t, dt, states)
-        density = (log_normal(noise, dt) - stretch).sum((0, -1))
+        if self.hurst is None:
+            density = (log_normal(noise, dt) - stretch).sum((0, -1))
+        else:
+            density = (self.fractional.log_prob(noise.movedim(0, -1)) - stretch.sum(0)).sum(-1)
         if isinstance(self.start, Distribution):
             first = value.select(-self.event_dim, 0)
             on_pins = on_pins & self.start.support.check(first)  # type: ignore[union-attr]
@@ -222,7 +248,7 @@ class Diffusion(PathDistribution):
         return density.masked_fill(~on_pins, -math.inf)
 
     def driving_noise(self, path: torch.Tensor) -> torch.Tensor:
-        """The Brownian motion ``W``, zero at the first node, that drives ``path``.
+        """The motion ``W``, zero at the first node, that drives ``path``.
 
         With a matrix scale, the noise is that of the covariance's lower Cholesky factor.
         """
@@ -241,6 +267,18 @@ class Diffusion(PathDistribution):
 def running_sum(increments: torch.Tensor) -> torch.Tensor:
     """Sums along the first axis, from a zero put in front."""
     return torch.cat([increments.new_zeros((1, *increments.shape[1:])), increments.cumsum(0)])
+
+
+def _refuse_matrix_as_batch(scale: Any, state_dim: int) -> None:
+    """Without ``noise_dim`` a square scale is a batch of diagonal ones, which is seldom meant."""
+    if callable(scale) or state_dim == 1 or as_tensor(scale).shape != (state_dim, state_dim):
+        return
+    in_plate = any(getattr(handler, "size", None) == state_dim for handler in _PYRO_STACK)
+    if not in_plate:
+        raise ValueError(
+            f"A matrix scale needs noise_dim={state_dim}. For a batch of diagonal scales, make "
+            "the Diffusion inside its pyro.plate, or give the scale as a function."
+        )
 
 
 class _Constant:

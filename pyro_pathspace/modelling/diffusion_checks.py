@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from .scheme import Scheme, gradient_of_sum
+from ..compiler import Tracer
+from ..compiler.solve import gradient_of_sum
+from .scheme import Scheme
 
 if TYPE_CHECKING:
     from .diffusion import Diffusion
@@ -56,6 +59,28 @@ def probe_states(diffusion: Diffusion) -> tuple[torch.Tensor, torch.Tensor]:
     return torch.cat([t, t[-1:] + dt[-1:]]), states
 
 
+def scale_dependence(diffusion: Diffusion) -> tuple[bool, bool]:
+    """Whether the scale may depend on time, and on the state: read from a trace, not guessed."""
+    t, states = (values[0] for values in probe_states(diffusion))
+    found = []
+    for on_time in (True, False):
+        probed = t if on_time else states
+        tracer = Tracer(np.asarray(probed.reshape(-1), np.float64))
+        with tracer.recording() as flat:
+            traced = flat.reshape(probed.shape).to(probed.dtype)
+            scale = diffusion.scheme.scale_at(*((traced, states) if on_time else (t, traced)))
+        found.append(tracer.escape is not None or tracer.varies(scale))
+    return found[0], found[1]
+
+
+def require_additive_noise(diffusion: Diffusion) -> None:
+    if scale_dependence(diffusion)[1]:
+        raise ValueError(
+            "With hurst, the scale must be free of the state: otherwise the Euler scheme need not "
+            "converge. Model a transform of the state, such as its logarithm."
+        )
+
+
 def check_diffusion(diffusion: Diffusion) -> None:
     if len(diffusion.mesh) < 2:
         return
@@ -73,6 +98,8 @@ def check_diffusion(diffusion: Diffusion) -> None:
         ).detach()
         _check_lamperti(scheme, t, states)
     _check_elementwise(scheme, t, states)
+    if diffusion.hurst is not None:
+        require_additive_noise(diffusion)
 
 
 def _check_state_space(diffusion: Diffusion, t: torch.Tensor, states: torch.Tensor) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -36,6 +37,15 @@ class TimeGrid:
     :ivar subject: Each observation's row, so ``path[..., grid.subject, grid.index]`` lines up.
     """
 
+    times: torch.Tensor
+    index: torch.Tensor
+    subject: torch.Tensor
+    subjects: np.ndarray | None
+    _given: np.ndarray
+    _settings: dict[str, Any]
+    _clock: Clock
+    _knots: list[np.ndarray]
+
     def __init__(
         self,
         observation_times: Any,
@@ -54,6 +64,8 @@ class TimeGrid:
         if given.size != len(given):
             raise ValueError(f"observation_times must be one column, not of shape {given.shape}.")
         given = given.ravel()
+        self._given = given
+        self._settings = {"substeps": substeps, "max_step": max_step, "start": start, "unit": unit}
         origin = given.min() if start is None else read_times(start, "start").reshape(())
         if origin.dtype.kind != given.dtype.kind:
             raise ValueError("start must be of the same kind as the times: a number, or a date.")
@@ -93,10 +105,39 @@ class TimeGrid:
         """The mesh as ``datetime64`` in UTC, if it was made from dates."""
         return self._clock.dates(self.times.numpy())
 
+    def extend(self, times: Any, *, subjects: Any = None) -> TimeGrid:
+        """A grid with the same settings, and with these observation times after the old ones."""
+        if (subjects is None) != (self.subjects is None):
+            raise ValueError("Give subjects for the new times if, and only if, the grid has them.")
+        added = np.ravel(read_times(times))
+        if added.dtype.kind != self._given.dtype.kind:
+            raise ValueError("The new times must be of the grid's kind: numbers, or dates.")
+        if self.subjects is not None:
+            subjects = np.concatenate([self.subjects[self.subject.numpy()], np.asarray(subjects)])
+        return TimeGrid(np.concatenate([self._given, added]), subjects=subjects, **self._settings)
+
+    def refine(self, factor: int) -> TimeGrid:
+        """A grid through the same observation times, with each step cut into ``factor``."""
+        if not isinstance(factor, numbers.Integral) or factor < 1:
+            raise ValueError(f"factor must be a whole number of at least 1, not {factor!r}.")
+        _check_size(self.times.numel() * factor)
+        finer, times = copy.copy(self), self.times.numpy()
+        cuts = times[..., :-1, None] + np.diff(times)[..., None] * np.arange(factor) / factor
+        cuts = np.concatenate([cuts.reshape(*times.shape[:-1], -1), times[..., -1:]], -1)
+        finer.times, finer.index = torch.from_numpy(cuts), self.index * factor
+        finer._knots = [knots * factor for knots in self._knots]
+        longest = self._settings["max_step"]
+        finer._settings = {
+            **self._settings,
+            "substeps": self._settings["substeps"] * factor,
+            "max_step": None if longest is None else self._duration(longest) / factor,
+        }
+        return finer
+
     def integrate(self, values: torch.Tensor) -> torch.Tensor:
         """Left-point integrals of ``(..., T)`` values over each gap between knots, in time order.
 
-        With subjects, the values are ``(..., subjects, T)``, and one subject's gaps follow another's.
+        With subjects, values are ``(..., subjects, T)``, and one subject's gaps follow another's.
         """
         return self.sum_steps(left_point_pieces(values, self))
 
@@ -196,6 +237,7 @@ class Mesh:
     times: np.ndarray
     dtype: torch.dtype
     clock: Clock
+    grid: TimeGrid | None = None
 
     @classmethod
     def of(cls, times: Any) -> Mesh:
@@ -203,7 +245,7 @@ class Mesh:
         if isinstance(times, Mesh):
             return times
         if isinstance(times, TimeGrid):
-            return cls(times.times.numpy(), dtype, times._clock)
+            return cls(times.times.numpy(), dtype, times._clock, times)
         if isinstance(times, range):
             _check_size(len(times))
         if isinstance(times, torch.Tensor):

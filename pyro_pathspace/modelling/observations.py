@@ -196,7 +196,9 @@ class PoissonProcess(_PiecewiseRate):
         dist.TorchDistribution.__init__(self, self.rate.shape[:-1], event_shape, validate_args)
 
     def sample(self, sample_shape: Any = ()) -> torch.Tensor:
-        total = self._cumulative[..., -1].detach().double().expand(*sample_shape, *self.batch_shape)
+        total = (
+            self._cumulative[..., -1].detach().double().expand((*sample_shape, *self.batch_shape))
+        )
         counts = torch.poisson(total)
         most = int(counts.max())
         if most > (self.max_events or 10_000_000):

@@ -13,9 +13,9 @@ from pyro.poutine.messenger import Messenger
 from torch.distributions import Distribution, constraints
 
 from .bridge_innovations import BridgeInnovations
-from .coordinates import Coordinates, DrivingNoise, UnitIncrements, UnitVolatility, scale_dependence
+from .coordinates import Coordinates, DrivingNoise, FractionalDrive, UnitIncrements, UnitVolatility
 from .diffusion import Diffusion
-from .diffusion_checks import probe_states, singular_rows
+from .diffusion_checks import probe_states, require_additive_noise, scale_dependence, singular_rows
 
 CoordinateSystem = Callable[[Diffusion], Coordinates]
 _NAMES = ("auto", "unit_volatility", "bridge_innovations", "driving_noise")
@@ -25,6 +25,13 @@ def choose_coordinates(diffusion: Diffusion, wanted: str = "auto") -> Coordinate
     """The ``wanted`` coordinates, or the first that apply, in the order of ``_NAMES``."""
     if wanted not in _NAMES:
         raise ValueError(f"coordinates must be one of {_NAMES}, not {wanted!r}.")
+    if diffusion.hurst is not None:
+        if wanted not in ("auto", "driving_noise"):
+            raise ValueError(
+                f"{wanted!r} does not apply to fractional noise; 'driving_noise' would."
+            )
+        require_additive_noise(diffusion)
+        return FractionalDrive
     if len(diffusion.mesh) == 1:
         return DrivingNoise
     scheme = diffusion.scheme

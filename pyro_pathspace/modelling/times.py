@@ -84,7 +84,7 @@ def _from_object(item: Any, what: str) -> Any:
         if isinstance(item, datetime.datetime) and item.tzinfo is not None:
             item = item.astimezone(datetime.UTC).replace(tzinfo=None)
         if isinstance(item, datetime.date | np.datetime64):
-            return np.datetime64(item, "us")
+            return np.datetime64(item, "us")  # type: ignore[call-overload]
         if isinstance(item, datetime.timedelta | np.timedelta64):
             return np.timedelta64(item, "us")
         return float(item)

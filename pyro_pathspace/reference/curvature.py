@@ -3,70 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..compiler import Function
 from ..layout import PathBlock
-from .factorise import Compiled, riccati, tridiagonal
-from .gaussian import Markov, is_free, part_of, steps_into
+from .factorise import Compiled, banded, combs, riccati
+from .gaussian import Markov, is_free, part_of
 
 _PROBE = 1e-5  # in units of the reference's step
 
 
 class Banded:
-    """The Brownian precision plus the model's Hessian, folded into a block-tridiagonal band.
-
-    Probing every third node separates the band's three diagonals. What lies outside the band,
-    as with an integral between observations, is folded in so that row sums are kept: those
-    decide the smooth modes, and the Brownian term the rough ones.
-    """
+    """The Brownian precision plus the model's Hessian, folded into a block-tridiagonal band."""
 
     def __init__(self, block: PathBlock, density: Function) -> None:
         self._block, self._density = block, density
-        self._factorise = Compiled(tridiagonal)
-        self._free = is_free(block)
-        self._precision = 1 / steps_into(block)
-        self._precision[0] = 0.0
+        self._factorise = Compiled(partial(banded, block))
+        self._combs, self._free_count = combs(block), np.maximum(is_free(block).sum(0), 1)
 
     def fit(self, current: Markov, points: Sequence[np.ndarray]) -> Markov:
-        free, precision = self._free, self._precision
-        nodes, _, dim = free.shape
-        products = self._probe(current, points)
-        node = np.arange(nodes)
-        below, above = products[(node - 1) % 3, node], products[(node + 1) % 3, node]
-        links = np.zeros_like(below)
-        links[1:] = 0.5 * (below[1:] + above[:-1].swapaxes(-1, -2))
-        links[1:] *= free[1:, ..., None] & free[:-1, :, None, :]
-        own = products.sum(0) - links - _next(links).swapaxes(-1, -2)
+        def gradient(shift: np.ndarray | float) -> np.ndarray:
+            return part_of(sum(self._density(x + shift)[1] for x in points), self._block)  # type: ignore[arg-type]
 
-        eye = np.eye(dim)
-        own = 0.5 * (own + own.swapaxes(-1, -2)) + (precision + _next(precision))[..., None] * eye
-        own = np.where(free[..., None] & free[..., None, :], own, eye)
-        links[1:] -= (precision[1:] * (free[1:] & free[:-1]))[..., None] * eye
-        return Markov(
-            current.mean, *self._factorise(own, links, np.where(free, precision, 1.0)), current.bias
-        )
-
-    def _probe(self, current: Markov, points: Sequence[np.ndarray]) -> np.ndarray:
-        """Hessian times each of the three combs, ``(3, nodes, series, dim, dim)``."""
-        block, free = self._block, self._free
-        size = _PROBE * np.exp(current.log_scale.sum(0) / np.maximum(free.sum(0), 1))
-        products = np.zeros((3, free.shape[-1], *block.shape))
-        bases = sum(self._density(x)[1][block.span] for x in points)
-        for comb in range(3):
-            for column in range(free.shape[-1]):
-                shift = np.zeros(len(points[0]))
-                teeth = (slice(comb, None, 3), slice(None), column)
-                part_of(shift, block)[teeth] = size[:, column] * free[teeth]
-                change = sum(self._density(x + shift)[1][block.span] for x in points) - bases
-                products[comb, column] = np.reshape(change, block.shape) / size[:, column, None]
-        return np.where(free[..., None], products.transpose(0, 4, 3, 2, 1) / len(points), 0.0)
-
-
-def _next(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([values[1:], np.zeros_like(values[:1])])
+        size = _PROBE * np.exp(current.log_scale.sum(0) / self._free_count)
+        products, base, shift = np.empty(self._combs.shape), gradient(0.0), np.zeros(len(points[0]))
+        for comb, column in np.ndindex(products.shape[:2]):
+            part_of(shift, self._block)[...] = size * self._combs[comb, column]
+            products[comb, column] = (gradient(shift) - base) / (
+                len(points) * size[:, column, None]
+            )
+        factor, log_scale, shear = self._factorise(products)
+        return current._replace(factor=factor, log_scale=log_scale, shear=shear)
 
 
 class Solve(NamedTuple):

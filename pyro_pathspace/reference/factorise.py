@@ -10,8 +10,11 @@ import torch
 
 from ..compiler import NativeFunction, Tracer
 from ..compiler.loops import scan
+from ..compiler.solve import solve
+from ..layout import PathBlock
 from ..precision import default_dtype
 from ..small_matrices import cholesky, diagonal, matmul, solve_lower_matrix
+from .gaussian import is_free, steps_into
 
 Tensors = Sequence[torch.Tensor]
 
@@ -50,24 +53,60 @@ def _scale_and_shear(covariance: torch.Tensor) -> Tensors:
     return scale.log(), (root / scale.unsqueeze(-1)).tril(-1)
 
 
-def tridiagonal(diagonals: torch.Tensor, links: torch.Tensor, least: torch.Tensor) -> Tensors:
-    """Factor, log scale and shear for a precision with ``links[t]`` at row ``t``, column ``t - 1``.
+def combs(block: PathBlock) -> np.ndarray:
+    """Every third free node of one coordinate, ``(3, dim, nodes, series, dim)``."""
+    free = is_free(block)
+    teeth = np.arange(len(free)) % 3 == np.arange(3)[:, None]
+    return teeth[:, None, :, None, None] * np.eye(free.shape[-1])[:, None, None] * free
+
+
+def banded(block: PathBlock, products: torch.Tensor) -> Tensors:
+    """Factor, log scale and shear, given the model's Hessian times each of the ``combs``.
+
+    The combs separate the band's three diagonals. What lies outside the band, as with an
+    integral between observations, is folded in so that row sums are kept: those decide the
+    smooth modes, and the Brownian precision the rough ones.
+    """
+    free, precision = is_free(block), 1 / steps_into(block)
+    precision[0] = 0.0
+    free_before = np.concatenate([np.zeros_like(free[:1]), free[:-1]])
+    eye, node = np.eye(free.shape[-1]), torch.arange(len(free)).reshape(-1, 1, 1, 1)
+    products = torch.where(torch.from_numpy(free[..., None]), products.movedim(1, -1), 0.0)
+    below, above = (
+        torch.where(k == 0, products[0], torch.where(k == 1, products[1], products[2]))
+        for k in ((node - 1) % 3, (node + 1) % 3)
+    )
+    links = 0.5 * (below + torch.cat([torch.zeros_like(above[:1]), above[:-1].mT]))
+    links = torch.where(torch.from_numpy(free[..., None] & free_before[..., None, :]), links, 0.0)
+    own = products.sum(0) - links - torch.cat([links[1:].mT, torch.zeros_like(links[:1])])
+    brownian = (precision + np.roll(precision, -1, 0))[..., None] * eye
+    own = 0.5 * (own + own.mT) + torch.from_numpy(brownian)
+    own = torch.where(
+        torch.from_numpy(free[..., None] & free[..., None, :]), own, torch.from_numpy(eye)
+    )
+    links = links - torch.from_numpy((precision * (free & free_before))[..., None] * eye)
+    return _tridiagonal(own, links, torch.from_numpy(np.where(free, precision, 1.0)))
+
+
+def _tridiagonal(diagonals: torch.Tensor, links: torch.Tensor, least: torch.Tensor) -> Tensors:
+    """The precision has ``links[t]`` at row ``t``, column ``t - 1``.
 
     No pivot falls below ``least``, so where curvature is negative a step is at most as wide as
     the Brownian one.
     """
+    square = links.shape[-2:]
 
     def step(
         passed: torch.Tensor, own: torch.Tensor, link: torch.Tensor, floor: torch.Tensor
     ) -> torch.Tensor:
-        if own.shape[-1] == 1:
-            return link * link / torch.maximum(own - passed, floor.unsqueeze(-1))
-        half = solve_lower_matrix(cholesky(own - passed, floor), link)
-        return matmul(half.mT, half)
+        if square == (1, 1):
+            return link[..., 0] ** 2 / torch.maximum(own[..., 0] - passed, floor)
+        half = solve_lower_matrix(cholesky(own - passed.unflatten(-1, square), floor), link)
+        return matmul(half.mT, half).flatten(-2)
 
     backward = [values.flip(0) for values in (diagonals, links, least)]
-    passed = scan(step, torch.zeros_like(links[0]), backward)[:-1].flip(0)
-    covariance = _inverse(cholesky(diagonals - passed, least))
+    passed = solve(step, torch.zeros_like(links[0]).flatten(-2), backward)[:-1].flip(0)
+    covariance = _inverse(cholesky(diagonals - passed.unflatten(-1, square), least))
     return -matmul(covariance, links), *_scale_and_shear(covariance)
 
 

@@ -33,16 +33,19 @@ _TOLERABLE_MISFIT = 1.0
 class Fitter:
     """Every average is over the same antithetic probe points, until new ones are drawn."""
 
+    rng: np.random.Generator
+    """That of the chain which is being served."""
+
     def __init__(
         self,
         layout: Layout,
         density: Function,
         steerings: Sequence[Steering],
         temper: Callable[[float, float], None],
-        rng: np.random.Generator,
+        x: np.ndarray,
     ) -> None:
-        self.layout, self.groups, self._density, self._rng = layout, Groups.of(layout), density, rng
-        self.paths = PathFitter(layout, density, steerings)
+        self.layout, self.groups, self.density = layout, Groups.of(layout), density
+        self.paths = PathFitter(layout, density, steerings, x)
         self._potentials: dict[tuple[bool, Features], Potential] = {}
         self._steerings, self.temper = steerings, temper
         self.probes = self.paths.probes
@@ -61,14 +64,14 @@ class Fitter:
 
     def draw_probes(self, pairs: int) -> None:
         # Random signs have exactly unit variance, which takes most noise out of the averages.
-        signs = 2.0 * self._rng.integers(0, 2, (pairs, self.layout.size)) - 1
+        signs = 2.0 * self.rng.integers(0, 2, (pairs, self.layout.size)) - 1
         signs[:, : self.layout.discrete] = 0.0
         self.probes = np.concatenate([signs, -signs])
         self.paths.use_probes(self.probes)
 
     def potential(self, reference: Reference) -> Potential:
         if reference.form not in self._potentials:
-            self._potentials[reference.form] = Potential(self.layout, self._density, reference)
+            self._potentials[reference.form] = Potential(self.layout, self.density, reference)
         self._potentials[reference.form].use(reference)
         return self._potentials[reference.form]
 
@@ -175,7 +178,7 @@ class Fitter:
         return fits
 
     def _typical_change(self, reference: Reference) -> np.ndarray:
-        u = self._rng.standard_normal(self.layout.parameters).clip(-2, 2)
+        u = self.rng.standard_normal(self.layout.parameters).clip(-2, 2)
         u[: self.layout.discrete] = 0.0
         metric = Metric(*map(torch.from_numpy, reference.metric))
         return transport.parameters_at(self.groups, metric, torch.from_numpy(u))[0].numpy()
@@ -184,7 +187,7 @@ class Fitter:
         """The correction triples the cost, so it must remove a good part of the misfit."""
         count, size = self.layout.parameters, self.layout.size
         points = np.zeros((_MISFIT_POINTS, size))
-        points[:, :count] = 1.3 * self._rng.standard_normal((len(points), count)).clip(-2, 2)
+        points[:, :count] = 1.3 * self.rng.standard_normal((len(points), count)).clip(-2, 2)
         points[:, : self.layout.discrete] = 0.0
 
         def misfit(candidate: Reference) -> float:
@@ -245,7 +248,7 @@ class Fitter:
 
     def _choose_features(self, reference: Reference, least_pull: float) -> Features:
         """The shared parameters that pull hardest on the paths, as many as memory allows."""
-        per_feature = sum(field.size for markov in reference.paths for field in markov)
+        per_feature = sum(field.size for markov in reference.paths for field in markov[:-1])
         room = min(MOST_FEATURES, max(_MOST_SLOPES // per_feature, 3))
         centre, spreads = reference.metric.centre, reference.metric.spreads(self.groups)
         base = self.paths.force(centre, reference.paths)

@@ -17,6 +17,7 @@ class Markov(NamedTuple):
     """``x = mean + y``, with ``y[t] = factor[t] y[t-1] + exp(log_scale[t]) (1 + shear[t]) z[t]``.
 
     Vectors are ``(nodes, series, dim)``; matrices have one more axis; shears are strictly lower.
+    Before all that, ``z`` is stretched by ``exp(log_spread[k])`` along each ``basis[k]``.
     """
 
     mean: Any
@@ -25,9 +26,14 @@ class Markov(NamedTuple):
     shear: Any
     bias: Any
     """The gradient in ``z`` at the mean, which a skewed posterior keeps away from zero."""
+    log_spread: Any
+    """``(rank, series, 1)``. The rank is zero unless the model couples distant times."""
+    basis: Any
+    """Orthonormal, ``(rank, nodes, series, dim)``. It does not move with the parameters."""
 
     def towards(self, other: Markov, share: float) -> Markov:
-        return Markov(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
+        between = (a + share * (b - a) for a, b in zip(self, other, strict=True))
+        return Markov._make(between)._replace(basis=other.basis)
 
 
 class Response(NamedTuple):
@@ -38,16 +44,17 @@ class Response(NamedTuple):
     a well-observed path shrinks as its scale parameter grows.
     """
 
-    slope: Markov
-    bend: Markov
-    """Fields are ``(features, series)``."""
+    slope: tuple[Any, ...]
+    """One for each field of the ``Markov`` but its basis."""
+    bend: tuple[Any, ...]
+    """Each is ``(features, series)``."""
     gauge: Any
     """``(features, series, dim)``."""
     reach: Any
     """Past this ``|δ|``, ``(features, series)``, exponential growth turns linear."""
 
 
-def brownian(block: PathBlock) -> Markov:
+def brownian(block: PathBlock, rank: int = 0) -> Markov:
     """The prior: each step conditioned on the next pin, if there is one."""
     times = np.concatenate([np.zeros((len(block.steps), 1)), block.steps.cumsum(-1)], -1)
     remaining = Gaps(block.pinned, times).remaining.T
@@ -57,17 +64,17 @@ def brownian(block: PathBlock) -> Markov:
     free = is_free(block)
     factor = kept[..., None] * np.eye(block.shape[0])
     log_scale = 0.5 * np.log(np.where(free, steps * kept, 1.0))
-    return Markov(
-        np.zeros(free.shape), factor, log_scale, np.zeros(factor.shape), np.zeros(free.shape)
-    )
+    mean, shear, bias = (np.zeros(like.shape) for like in (free, factor, free))
+    unstretched = np.zeros((rank, block.shape[1], 1)), np.zeros((rank, *free.shape))
+    return Markov(mean, factor, log_scale, shear, bias, *unstretched)
 
 
 def still(markov: Markov, features: int) -> Response:
     """A response of zero."""
     _, series, dim = markov.mean.shape
     ones = np.ones((features, series))
-    slope = Markov(*(np.zeros((features, *field.shape)) for field in markov))
-    return Response(slope, Markov(*[ones] * len(markov)), np.zeros((features, series, dim)), ones)
+    slope = tuple(np.zeros((features, *field.shape)) for field in markov[:-1])
+    return Response(slope, (ones,) * len(slope), np.zeros((features, series, dim)), ones)
 
 
 def is_free(block: PathBlock) -> np.ndarray:
@@ -75,7 +82,7 @@ def is_free(block: PathBlock) -> np.ndarray:
 
 
 def steps_into(block: PathBlock) -> np.ndarray:
-    """The variance of the step that ends at each node, ``(nodes, series, 1)``; one for the first."""
+    """The variance of the step into each node, ``(nodes, series, 1)``; one for the first."""
     return np.concatenate([np.ones((1, len(block.steps))), block.steps.T])[..., None]
 
 

@@ -14,11 +14,11 @@ from .potential import Reference
 
 # Powers of the data's and the dynamics' densities on the way to the posterior. The first route
 # follows the drift until the data take over; the second joins up the data and then adds the drift.
-_ROUTES = (
+_ROUTES: tuple[tuple[tuple[float, float], ...], ...] = (
     ((0.0, 1.0), (0.003, 1.0), (0.03, 1.0), (0.2, 1.0)),
     ((1.0, 0.0), (1.0, 0.003), (1.0, 0.03), (1.0, 0.2)),
 )
-_RESTARTS = 6
+_MOST_RESTARTS, _PATIENCE = 48, 16
 _APART = 5.0  # standard deviations, at some node
 _CLOSE = 3.0  # nats
 
@@ -38,12 +38,12 @@ class Mode(NamedTuple):
 class Rival(NamedTuple):
     """Another mode, by the entry of the flat vector that best tells it from the chosen one."""
 
-    index: int
+    entry: int
     here: float
     there: float
 
     def is_nearer(self, x: np.ndarray) -> bool:
-        return bool(abs(x[self.index] - self.there) < abs(x[self.index] - self.here))
+        return bool(abs(x[self.entry] - self.there) < abs(x[self.entry] - self.here))
 
 
 class Found(NamedTuple):
@@ -105,7 +105,8 @@ def _modes(
     valid = [mode for mode in modes if mode.score.value < math.inf]
     if thorough and any(_are_apart(valid[0], mode) for mode in valid[1:]):
         best = min(valid, key=lambda mode: mode.score.value)
-        for restart in range(_RESTARTS):
+        fruitless = 0
+        for restart in range(_MOST_RESTARTS):
             fitter.steer(best.steering)
             route = _ROUTES[restart % 2][1 + restart // 2 % 2 :]
             fitter.temper(*route[0])
@@ -114,6 +115,10 @@ def _modes(
                 paths.draw(theta, loose, 1.5 * rng.standard_normal(fitter.layout.size)), loose
             )
             modes.append(arrive(paths.narrowed(drawn, 1.0), route[2:]))
+            is_better = modes[-1].score.value < best.score.value - 1 and _are_apart(best, modes[-1])
+            best, fruitless = (modes[-1], 0) if is_better else (best, fruitless + 1)
+            if fruitless == _PATIENCE:
+                break
     return modes
 
 

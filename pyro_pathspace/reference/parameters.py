@@ -95,7 +95,7 @@ def _inverse_root(matrix: np.ndarray, floor: float) -> np.ndarray:
 
 def lower_root(root: np.ndarray) -> np.ndarray:
     """The lower-triangular root of ``root rootᵀ``, without squaring its condition number."""
-    lower = np.linalg.qr(root.swapaxes(-1, -2), mode="r").swapaxes(-1, -2)
+    lower = np.asarray(np.linalg.qr(root.swapaxes(-1, -2), mode="r")).swapaxes(-1, -2)
     return np.asarray(lower * np.where(np.diagonal(lower, 0, -2, -1) < 0, -1.0, 1.0)[..., None, :])
 
 
@@ -134,7 +134,7 @@ def widen_to(metric: Metric, shared_draws: np.ndarray, weight: float) -> Metric:
 
 
 def choose_swell(slopes: np.ndarray, held: int) -> np.ndarray:
-    """Keeps the strongest of ``slopes[i, j]``, the log spread of i against j, that form no chain."""
+    """Keeps the strongest ``slopes[i, j]``, the log spread of i against j, that form no chain."""
     swell = np.zeros_like(slopes)
     for flat in np.argsort(-np.abs(slopes), axis=None):
         i, j = divmod(int(flat), len(slopes))

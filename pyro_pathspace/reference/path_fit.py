@@ -16,6 +16,7 @@ from ..compiler import Function
 from ..layout import Layout
 from .curvature import Banded, Guided, Steering
 from .gaussian import Markov, brownian, is_free, part_of
+from .low_rank import LowRank, rank_for
 from .parameters import Groups, Metric
 from .potential import Potential, Reference
 
@@ -69,9 +70,16 @@ def line_search(at: Callable[[float], Score], start: Score, promised: float) -> 
 
 
 class PathFitter:
-    def __init__(self, layout: Layout, density: Function, steerings: Sequence[Steering]) -> None:
+    def __init__(
+        self, layout: Layout, density: Function, steerings: Sequence[Steering], x: np.ndarray
+    ) -> None:
         self.layout, self.groups = layout, Groups.of(layout)
-        self.prior = tuple(brownian(block) for block in layout.blocks)
+        ranks = [rank_for(block, density, x) for block in layout.blocks]
+        self.prior = tuple(map(brownian, layout.blocks, ranks))
+        self._low_ranks = [
+            LowRank(block, density, rank) if rank else None
+            for block, rank in zip(layout.blocks, ranks, strict=True)
+        ]
         remaining = iter(steerings)
         self.curvatures = [
             Guided(block, next(remaining)) if block.steered else Banded(block, density)
@@ -152,7 +160,7 @@ class PathFitter:
         self, theta: np.ndarray, paths: Paths, current: Score, k: int, steer: bool
     ) -> tuple[Paths, Score]:
         curvature, old = self.curvatures[k], paths[k]
-        new = curvature.fit(old, current.points)
+        new = self._new_factor(theta, paths, current, k, steer)
         undo = None
         if steer and isinstance(curvature, Guided) and np.isfinite(curvature.gain).all():
             self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
@@ -167,6 +175,23 @@ class PathFitter:
         if undo is not None and isinstance(curvature, Guided):
             curvature.steering.steer(*undo)
         return paths, current
+
+    def _new_factor(
+        self, theta: np.ndarray, paths: Paths, current: Score, k: int, steer: bool
+    ) -> Markov:
+        """A band or a low rank, whichever fits. Only a fit that may ``steer`` changes the kind."""
+        old, low_rank = paths[k], self._low_ranks[k]
+        kinds = []
+        if steer or not old.log_spread.any():
+            band = self.curvatures[k].fit(old, current.points)
+            kinds.append(band._replace(log_spread=np.zeros_like(old.log_spread)))
+        if low_rank is not None and (steer or old.log_spread.any()):
+            kinds.append(low_rank.fit(old, current.points, turn=steer))
+        if len(kinds) == 1:
+            return kinds[0]
+        return min(
+            kinds, key=lambda new: self.score(theta, (*paths[:k], new, *paths[k + 1 :])).value
+        )
 
     def _update_means(self, theta: np.ndarray, paths: Paths, current: Score) -> tuple[Paths, Score]:
         direction = -current.gradient

@@ -11,14 +11,17 @@ import torch
 
 from ..compiler import Function, NativeFunction, Tracer
 from ..compiler.loops import call
-from ..layout import Layout, PathBlock
-from ..precision import default_dtype
+from ..layout import Layout
+from ..precision import MODEL_LOCK, default_dtype
+from ..small_matrices import diagonal, matvec, solve_upper
 from . import transport
 from .gaussian import Markov, Response, brownian, is_free
+from .local_fit import LocalFit, evaluations
 from .parameters import Groups, Metric
 from .transport import Features
 
-_NUDGE = 1e-6
+_MOST_REMEMBERED, _LARGEST_REMEMBERED = 32, 5000  # functions, and unknowns in each
+_remembered: dict[Any, NativeFunction] = {}
 
 
 class Reference(NamedTuple):
@@ -62,6 +65,16 @@ def _rebuilt(prefix: str, tree: Any, arrays: Any) -> Any:
     return type(tree)(*children) if hasattr(tree, "_fields") else tuple(children)
 
 
+class _Conditional(NamedTuple):
+    """The parameters, and the paths' Gaussians given them, with a shift to take from each ``z``."""
+
+    u: torch.Tensor
+    theta: torch.Tensor
+    log_jacobian: Any
+    gaussians: list[Markov]
+    shifts: list[Any]
+
+
 class Potential(Function):
     """``q -> Ψ(q), [∇Ψ(q), x(q)]``, where ``exp(-Ψ) N(0, I)`` is the posterior of ``q``."""
 
@@ -72,7 +85,7 @@ class Potential(Function):
         self._native = self._compile(self._trace_potential)
         self.address, self.work_address = self._native.address, self._native.work_address
         self._inverse_is_stale = False
-        self.cost = 3 if reference.features.corrected else 1
+        self.cost = 1 + evaluations(layout.blocks, reference.features)
         """Evaluations of the model in each of the potential."""
 
     def __call__(self, q: np.ndarray) -> tuple[float, np.ndarray]:
@@ -117,6 +130,23 @@ class Potential(Function):
         return {name: np.linalg.inv(getattr(metric, name)) for name in ("root", "local_root")}
 
     def _compile(self, trace: Any) -> NativeFunction:
+        """The code depends only on the layout and the reference's form, so later fits reuse it."""
+        if self.layout.size > _LARGEST_REMEMBERED:
+            return self._traced(trace)
+        arrays = self.reference.arrays()
+        key = trace.__name__, self.layout.key, self.reference.form, *map(np.shape, arrays.values())
+        with MODEL_LOCK:
+            _remembered[key] = _remembered.pop(key) if key in _remembered else self._traced(trace)
+            native = _remembered[key].copy()
+            if len(_remembered) > _MOST_REMEMBERED:
+                del _remembered[next(iter(_remembered))]
+        values = {**arrays, "callee": self.density.link}
+        values |= self._inverted_roots() if "root" in native.parameters else {}
+        for name, place in native.parameters.items():
+            place[...] = values[name]
+        return native
+
+    def _traced(self, trace: Any) -> NativeFunction:
         tracer = Tracer(np.zeros(self.layout.size))
         arrays = self.reference.arrays()
         with default_dtype(torch.float64), torch.enable_grad():
@@ -125,7 +155,7 @@ class Potential(Function):
                 value, outputs = trace(tracer, self.reference.with_arrays(held), flat)
         return tracer.compile(value, outputs)
 
-    def _gaussians(self, reference: Reference, change: torch.Tensor) -> Iterator[Markov]:
+    def _interpolated(self, reference: Reference, change: torch.Tensor) -> Iterator[Markov]:
         for k, block in enumerate(self.layout.blocks):
             if not reference.paths:
                 yield Markov(*map(torch.from_numpy, brownian(block)))
@@ -136,38 +166,58 @@ class Potential(Function):
                 delta = change[torch.from_numpy(index)]
                 yield transport.moved(reference.paths[k], reference.responses[k], delta)
 
-    def _corrections(
-        self, tracer: Tracer, theta: torch.Tensor, gaussians: list[Markov]
-    ) -> list[Any]:
-        """How far, in ``z``, each mean is from the one that a Newton step would give."""
-        if not self.reference.features.corrected:
-            return [0.0] * len(gaussians)
-        means = (markov.mean.permute(2, 1, 0).reshape(-1) for markov in gaussians)
-        slope = _Gradient.apply(torch.cat([theta, *means]), tracer, self.density)
-        shifts = []
-        for block, markov in zip(self.layout.blocks, gaussians, strict=True):
-            gradient = _free_part(slope, block) + transport.brownian_gradient(block, markov.mean)
-            shifts.append(transport.pull_back(block, markov, gradient) - markov.bias)
-        return shifts
+    def _conditional(
+        self,
+        tracer: Tracer,
+        reference: Reference,
+        u: torch.Tensor,
+        theta: torch.Tensor | None = None,
+    ) -> _Conditional:
+        """Given ``theta`` too, the linear parameters' ``u`` is found from it, not the reverse."""
+        features, metric = reference.features, reference.metric
+        linear = torch.tensor(features.linear, dtype=torch.int64)
+        outer = u.index_fill(0, linear, 0.0) if features.linear else u
+        change, log_jacobian = transport.parameters_at(self.groups, metric, outer)
+        expected = metric.centre + change
+        gaussians = list(self._interpolated(reference, change))
+        if not features.corrected:
+            return _Conditional(u, expected, log_jacobian, gaussians, [0.0] * len(gaussians))
+        local = LocalFit(tracer, self.density, self.layout.blocks, expected, gaussians)
+        if features.refactored:
+            local.refactor(reference.paths)
+        if not features.linear:
+            return _Conditional(u, expected, log_jacobian, local.gaussians, local.shifts())
+        spreads = metric.root.diagonal()
+        offset, root = local.linear_law(features.linear, spreads)
+        if theta is None:
+            moved = offset + solve_upper(root.mT, u[linear])
+        else:
+            moved = (theta - expected)[linear]
+            u = outer.index_add(0, linear, matvec(root.mT, moved - offset))
+        return _Conditional(
+            u,
+            expected.index_add(0, linear, moved),
+            log_jacobian - (diagonal(root) * spreads[linear]).log().sum(),
+            local.gaussians,
+            local.shifts(moved.unbind()),
+        )
 
     def _trace_potential(self, tracer: Tracer, reference: Reference, q: torch.Tensor) -> Any:
         blocks, count = self.layout.blocks, self.layout.parameters
         u = q[:count].detach().requires_grad_()
-        zs = [_part_of(q, block).detach().requires_grad_() for block in blocks]
-        change, log_jacobian = transport.parameters_at(self.groups, reference.metric, u)
-        theta, paths = reference.metric.centre + change, []
-        beyond_model = -0.5 * (u * u).sum() - log_jacobian
-        gaussians = list(self._gaussians(reference, change))
-        shifts = self._corrections(tracer, theta, gaussians)
+        zs = [transport.block_of(q, block).detach().requires_grad_() for block in blocks]
+        _, theta, log_jacobian, gaussians, shifts = self._conditional(tracer, reference, u)
+        beyond_model, paths = -0.5 * (u * u).sum() - log_jacobian, []
         for block, markov, z, shift in zip(blocks, gaussians, zs, shifts, strict=True):
             paths.append(transport.colour(block, markov, z - shift, not reference.paths))
             if reference.paths:  # under the prior these terms cancel exactly
                 used = z * torch.from_numpy(is_free(block))
                 beyond_model = beyond_model + transport.brownian_energy(block, paths[-1])
                 beyond_model = beyond_model - (markov.log_scale + 0.5 * used * used).sum()
+                beyond_model = beyond_model - markov.log_spread.sum()
         x = [theta, *(path.permute(2, 1, 0) for path in paths)]
         phi, slope = call(tracer, self.density, x)
-        pulled = [_free_part(slope, block) for block in blocks]
+        pulled = [transport.free_part(slope, block) for block in blocks]
         linear = sum(
             (g * v).sum() for g, v in zip([slope[:count], *pulled], [theta, *paths], strict=True)
         )
@@ -177,40 +227,11 @@ class Potential(Function):
     def _trace_inverse(self, tracer: Tracer, reference: Reference, x: torch.Tensor) -> Any:
         with tracer.paused():
             roots = {name: tracer.parameter(name, m) for name, m in self._inverted_roots().items()}
-        metric = reference.metric
-        change = x[: self.layout.parameters] - metric.centre
-        u = transport.standardise(self.groups, metric._replace(**roots), change)
-        gaussians = list(self._gaussians(reference, change))
-        shifts = self._corrections(tracer, x[: self.layout.parameters], gaussians)
+        metric, theta = reference.metric, x[: self.layout.parameters]
+        u = transport.standardise(self.groups, metric._replace(**roots), theta - metric.centre)
+        u, _, _, gaussians, shifts = self._conditional(tracer, reference, u, theta)
         zs = [
-            transport.whiten(block, markov, _part_of(x, block)) + shift
+            transport.whiten(block, markov, transport.block_of(x, block)) + shift
             for block, markov, shift in zip(self.layout.blocks, gaussians, shifts, strict=True)
         ]
         return torch.zeros(()), [u, *(z.permute(2, 1, 0) for z in zs)]
-
-
-def _part_of(flat: torch.Tensor, block: PathBlock) -> torch.Tensor:
-    return flat[block.span].reshape(block.shape).permute(2, 1, 0)
-
-
-def _free_part(gradient: torch.Tensor, block: PathBlock) -> torch.Tensor:
-    """A model's gradient at a pinned node is never used, and need not be finite."""
-    return torch.where(torch.from_numpy(is_free(block)), _part_of(gradient, block), 0.0)
-
-
-class _Gradient(torch.autograd.Function):
-    """The model's gradient, differentiated by a finite difference.
-
-    That touches only the force, and any force that is a function of position keeps HMC exact.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, x: torch.Tensor, tracer: Tracer, density: Function) -> torch.Tensor:
-        ctx.at = lambda point: call(tracer, density, [point])[1]
-        ctx.x, ctx.slope = x.detach(), ctx.at(x)
-        return ctx.slope.clone()  # type: ignore[no-any-return]
-
-    @staticmethod
-    def backward(ctx: Any, direction: torch.Tensor) -> tuple[torch.Tensor, None, None]:
-        change = ctx.at(ctx.x + _NUDGE * direction) - ctx.slope
-        return torch.where(change.isnan(), 0.0, change) / _NUDGE, None, None

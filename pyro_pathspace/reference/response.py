@@ -22,11 +22,11 @@ def respond(centre: Markov, fits: Sequence[Markov], deltas: np.ndarray) -> Respo
     features = deltas.shape[1]
     width = deltas[1 : 2 * features : 2].diagonal().T
     slopes, bends = [], []
-    for field, middle in enumerate(centre[1:], 1):
+    for field, middle in enumerate(centre[1:-1], 1):
         below, above = (
             np.array([fit[field] for fit in fits[k : 2 * features : 2]]) - middle for k in (0, 1)
         )
-        squares = [(side**2).reshape(*side.shape[:3], -1).sum((1, 3)) for side in (below, above)]
+        squares = [(side**2).sum((1, *range(3, side.ndim))) for side in (below, above)]
         bend = _bend(*squares)
         span = 2 * np.sinh(bend) / bend * width
         slopes.append((above - below) / span.reshape(features, 1, -1, *[1] * (middle.ndim - 2)))
@@ -34,7 +34,7 @@ def respond(centre: Markov, fits: Sequence[Markov], deltas: np.ndarray) -> Respo
     gauge, slope, bend = _MeanModel(
         centre, np.array([fit.mean for fit in fits]), deltas, width
     ).best()
-    return Response(Markov(slope, *slopes), Markov(bend, *bends), gauge, 2 * width)
+    return Response((slope, *slopes), (bend, *bends), gauge, 2 * width)
 
 
 def _bend(squared_below: np.ndarray, squared_above: np.ndarray) -> np.ndarray:
@@ -57,6 +57,9 @@ class _MeanModel:
             (paths * np.exp(-centre.log_scale)).transpose(2, 3, 0, 1)
         )
         self._gram = innovations @ innovations.swapaxes(-1, -2)
+        along = np.einsum("sdft,ktsd->sdfk", innovations, centre.basis)
+        extra = np.expm1(-2 * centre.log_spread[..., 0].T)[:, None, None]
+        self._gram += (along * extra) @ along.swapaxes(-1, -2)
 
     def _fit(self, gauge: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each series: the squared error, the bends, and the weights that give the slopes."""

@@ -21,6 +21,10 @@ class Features(NamedTuple):
     local: bool = False
     corrected: bool = False
     """Whether the mean gets a Newton step at each θ, for two more gradients of the model."""
+    refactored: bool = False
+    """Whether, besides, the curvature is measured and factorised afresh at each θ."""
+    linear: tuple[int, ...] = ()
+    """Parameters, such as a level, that are refitted along with the path, given the others."""
 
     def indices(self, groups: Groups, series: int) -> np.ndarray:
         """``(features, series)``: a member's own parameters move only its own path."""
@@ -69,15 +73,20 @@ def moved(markov: Markov, response: Response, delta: torch.Tensor) -> Markov:
     """The Gaussian after a change ``delta``, ``(features, series)``, in the parameters."""
     if len(delta) == 0:
         return markov
+    # As one long vector, which compiles to a loop rather than to a line for each entry.
+    bend = torch.stack(response.bend)
+    each, reach = (values.expand(bend.shape).reshape(-1) for values in (delta, response.reach))
+    bend = bend.reshape(-1)
+    exponent, cap = bend * each, bend.abs() * reach
+    bent = torch.where(exponent < cap, exponent, cap)
+    all_amounts = ((bent.expm1() + bent.exp() * (exponent - bent)) / bend).reshape(-1, *delta.shape)
     fields = []
-    for field, slope, bend in zip(markov, response.slope, response.bend, strict=True):
-        exponent, cap = bend * delta, bend.abs() * response.reach
-        bent = torch.where(exponent < cap, exponent, cap)
-        amounts = (bent.expm1() + bent.exp() * (exponent - bent)) / bend
+    for field, slope, amounts in zip(markov[:-1], response.slope, all_amounts, strict=True):
         amounts = amounts.reshape(*amounts.shape, *[1] * (field.dim() - 2))
-        fields.append(sum((a * s for a, s in zip(amounts, slope, strict=True)), field))
+        changes = (a * s for a, s in zip(amounts, slope, strict=True))
+        fields.append(sum(changes, field) if field.numel() else field)
     gauge = (response.gauge * delta.unsqueeze(-1)).sum(0).exp()
-    return Markov(fields[0] * gauge, *fields[1:])
+    return Markov._make([fields[0] * gauge, *fields[1:], markov.basis])
 
 
 class _Recurrence(torch.autograd.Function):
@@ -107,6 +116,7 @@ def _factor(markov: Markov) -> torch.Tensor:
 def colour(block: PathBlock, markov: Markov, z: torch.Tensor, is_prior: bool) -> torch.Tensor:
     """The path for standard normal ``z``. Pinned nodes ignore theirs, and are exactly zero."""
     free = torch.from_numpy(is_free(block))
+    z = _stretched(markov, z)
     if z.shape[-1] > 1 and not is_prior:
         z = _sheared(markov.shear, z)
     term = markov.log_scale.exp() * free * z
@@ -116,6 +126,13 @@ def colour(block: PathBlock, markov: Markov, z: torch.Tensor, is_prior: bool) ->
         factor = markov.factor.diagonal(0, -2, -1) if is_prior else _factor(markov)
         y = _Recurrence.apply(factor, term)
     return y + markov.mean  # type: ignore[no-any-return]
+
+
+def _stretched(markov: Markov, z: torch.Tensor, power: float = 1.0) -> torch.Tensor:
+    if len(markov.basis) == 0:
+        return z
+    along = (markov.basis * z).sum((1, 3)) * (power * markov.log_spread[..., 0]).expm1()
+    return sum((u * a.unsqueeze(-1) for u, a in zip(markov.basis, along, strict=True)), z)
 
 
 def _sheared(shear: torch.Tensor, z: torch.Tensor, transposed: bool = False) -> torch.Tensor:
@@ -128,7 +145,7 @@ def _sheared(shear: torch.Tensor, z: torch.Tensor, transposed: bool = False) -> 
 
 
 def pull_back(block: PathBlock, markov: Markov, gradient: torch.Tensor) -> torch.Tensor:
-    """Turns a gradient in the path into one in ``z``: the transpose of ``colour``, differentiable."""
+    """Turns a gradient in the path into one in ``z``: ``colour`` transposed, differentiable."""
     if block.steered:
         adjoint = gradient.flip(0).cumsum(0).flip(0)
     else:
@@ -136,7 +153,7 @@ def pull_back(block: PathBlock, markov: Markov, gradient: torch.Tensor) -> torch
         onward = factor.mT if factor.dim() > gradient.dim() else factor
         adjoint = _Recurrence.apply(_previous(onward.flip(0)), gradient.flip(0)).flip(0)
     term = markov.log_scale.exp() * torch.from_numpy(is_free(block)) * adjoint
-    return _sheared(markov.shear, term, transposed=True)
+    return _stretched(markov, _sheared(markov.shear, term, transposed=True))
 
 
 def brownian_gradient(block: PathBlock, x: torch.Tensor) -> torch.Tensor:
@@ -150,9 +167,18 @@ def whiten(block: PathBlock, markov: Markov, x: torch.Tensor) -> torch.Tensor:
     y = x - markov.mean
     carried = _previous(y) if block.steered else apply_factor(_factor(markov), _previous(y))
     sheared = (y - carried) * (-markov.log_scale).exp() * torch.from_numpy(is_free(block))
-    return solve_lower(markov.shear + torch.eye(x.shape[-1]), sheared)
+    return _stretched(markov, solve_lower(markov.shear + torch.eye(x.shape[-1]), sheared), -1.0)
 
 
 def brownian_energy(block: PathBlock, x: torch.Tensor) -> torch.Tensor:
     increments = x.diff(dim=0)
     return (increments * increments * torch.from_numpy(0.5 / block.steps.T)[..., None]).sum()
+
+
+def block_of(flat: torch.Tensor, block: PathBlock) -> torch.Tensor:
+    return flat[block.span].reshape(block.shape).permute(2, 1, 0)
+
+
+def free_part(gradient: torch.Tensor, block: PathBlock) -> torch.Tensor:
+    """A model's gradient at a pinned node is never used, and need not be finite."""
+    return torch.where(torch.from_numpy(is_free(block)), block_of(gradient, block), 0.0)

@@ -38,9 +38,9 @@ class Chain:
     def __post_init__(self) -> None:
         self.tally = Tally()
 
-    def iterate(self) -> None:
+    def iterate(self, times: int = 1) -> None:
         self.tally = Tally()
-        for _ in range(self.sweeps):
+        for _ in range(times * self.sweeps):
             self.sweep()
 
     def sweep(self) -> None:

@@ -36,14 +36,15 @@ def call_at(typing_context: Any, address: Any, x: Any, out: Any, work: Any) -> A
 @functools.cache
 def compiled(function: Callable[..., Any], signature: str) -> Any:
     """Compiles on first use, through the per-user cache if that works."""
-    root, usual = cache.folder(), numba.config.CACHE_DIR
+    config: Any = numba.config
+    root, usual = cache.folder(), config.CACHE_DIR
     try:
         if root is not None:
             sources = (Path(path).read_text() for path in (inspect.getfile(function), __file__))
             folder = root / f"numba-{cache.key_for(*sources, numba.__version__)[:16]}"
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             folder.mkdir(exist_ok=True)
-            numba.config.CACHE_DIR = str(folder)
+            config.CACHE_DIR = str(folder)
             try:
                 return numba.njit(signature, cache=True, **_OPTIONS)(function)
             except Exception:  # Numba does not recover from a damaged file, so start it afresh
@@ -52,5 +53,5 @@ def compiled(function: Callable[..., Any], signature: str) -> Any:
     except OSError:
         pass
     finally:
-        numba.config.CACHE_DIR = usual
+        config.CACHE_DIR = usual
     return numba.njit(signature, **_OPTIONS)(function)

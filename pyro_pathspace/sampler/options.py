@@ -34,8 +34,7 @@ def blocks_to_move(layout: Layout, options: Options) -> list[tuple[Move, Setting
             continue
         moves_paths = stop > layout.parameters
         settings = chosen if moves_paths or (chosen.kicks and not layout.blocks) else self_tuning
-        is_the_papers = moves_paths and not options.fitted
-        retries = settings.tunes_step and settings.num_steps is None and not is_the_papers
+        retries = settings.tunes_step and settings.num_steps is None
         moves.append((settings.move(Move(start, stop, 1.0, 1, retries=retries), 0.5), settings))
     return moves
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..reference.fit import Fitter
 from ..reference.parameters import widen_to
 from ..reference.potential import Potential, Reference
+from ..reference.tails import refitted_everywhere
 from .chain import Chain, state_for
 from .integrator import acceptance, step_of
 from .options import Budget, Options, watched
@@ -56,9 +57,12 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
 
     if options.fitted or not layout.blocks:
         new = fitter.straighten(widened(fitter.follow(widened(old, 1.0), mean), 0.7))
+        local, opens_a_tail = refitted_everywhere(fitter, new)
 
         def candidates() -> Iterator[Reference]:
             yield new
+            if local is not None:
+                yield local
             if new.responses:
                 yield new._replace(
                     features=new.features._replace(corrected=not new.features.corrected)
@@ -68,7 +72,10 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
                 if new.paths:
                     yield under_the_prior(fitter, new, xs)
 
-        new = _most_helpful(candidates(), fitter, budget, window.states, chain.rng)
+        if local is not None and (opens_a_tail or old.features.refactored):
+            new = local
+        else:
+            new = _most_helpful(candidates(), fitter, budget, window.states, chain.rng)
     else:
         centred = Reference(old.metric._replace(centre=mean[: layout.parameters]))
         new = under_the_prior(fitter, centred, xs)
@@ -99,7 +106,7 @@ def _most_helpful(
     states: Sequence[State],
     rng: np.random.Generator,
 ) -> Reference:
-    """Tries each from the same draws, with the same velocities. The first has the benefit of doubt."""
+    """Tries each from the same draws and velocities. The first has the benefit of the doubt."""
     seed, best, record = rng.integers(2**62), None, -1.0
     for reference in candidates:
         potential = fitter.potential(reference)

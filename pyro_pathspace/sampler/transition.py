@@ -73,7 +73,7 @@ def transition(
     v = rng.standard_normal(move.stop - move.start)
     first = propose(potential, state, v, move, h, move.num_steps)
     accept_prob = acceptance(first.error)
-    if rng.random() < accept_prob:
+    if _accepts(accept_prob, rng):
         return first.state, Outcome(accept_prob, True, False, first.evaluations)
     if not (move.retries and rng.random() < _wish_to_retry(accept_prob)):
         return state, Outcome(accept_prob, False, first.diverged(move), first.evaluations)
@@ -87,8 +87,12 @@ def transition(
         there, here = (_chance_of_retry(acceptance(p.error)) for p in (ghost, first))
         odds = acceptance(second.error - math.log(there / here)) if there > 0 else 0.0
         evaluations += ghost.evaluations
-    outcome = Outcome(accept_prob, rng.random() < odds, second.diverged(move), evaluations)
+    outcome = Outcome(accept_prob, _accepts(odds, rng), second.diverged(move), evaluations)
     return second.state if outcome.accepted else state, outcome
+
+
+def _accepts(probability: float, rng: np.random.Generator) -> bool:
+    return rng.random() < probability
 
 
 def _wish_to_retry(accept_prob: float) -> float:

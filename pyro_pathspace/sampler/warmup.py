@@ -24,7 +24,7 @@ _STAGE_ENDS = (0.08, 0.24, 0.5, 0.64, 0.84, 1.0)  # as shares of warm-up
 _SHORTEST_REFIT = 10
 _EARLY_STEPS, _LATE_STEPS = 48, 128
 _MOST_SWEEPS = 12
-_DRIFT_LIMIT = 1.5
+_DRIFT_LIMIT, _FEWEST_EFFECTIVE = 1.5, 5
 
 
 class ConvergenceWarning(UserWarning):
@@ -172,11 +172,12 @@ class Warmup:
             return
         draws, is_shared = np.array(trace)[None], self._is_shared(self._watched)
         drift = worst(statistics.scale_reduction(statistics.split(draws)), is_shared)
-        if not drift < _DRIFT_LIMIT:
+        times = statistics.autocorrelation_time(draws)
+        if not (drift < _DRIFT_LIMIT and worst(times, is_shared) < len(trace) / _FEWEST_EFFECTIVE):
             lost = "" if self.found.settled else ", and the search for the posterior did not settle"
             self._worry(
-                f"Warm-up has not converged: its last draws were still drifting (split R-hat "
-                f"{min(drift, 99):.2f}){lost}. Run a longer warm-up and several chains, and check "
+                "Warm-up has not converged: its last draws were still drifting, or hardly moved"
+                f"{lost}. Run a longer warm-up and several chains, and check "
                 "that the priors suit the data's scale."
             )
         if self.found.rival is not None:
@@ -187,18 +188,20 @@ class Warmup:
         is_self_tuned = all(s.num_steps is None and s.tunes_step for s in self.settings)
         has_parameters = self.layout.parameters > self.layout.held
         if self.options.fitted and is_self_tuned and has_parameters and chain.gibbs is None:
-            chain.sweeps = self._best_sweeps(chain, draws, is_shared)
+            chain.sweeps = self._best_sweeps(chain, draws, times, is_shared)
 
     def _worry(self, message: str) -> None:
         self.concerns.append(message)
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
-    def _best_sweeps(self, chain: Chain, draws: np.ndarray, is_shared: np.ndarray) -> int:
+    def _best_sweeps(
+        self, chain: Chain, draws: np.ndarray, times: np.ndarray, is_shared: np.ndarray
+    ) -> int:
         """Where a sweep costs less than handing over a draw, several go into each draw."""
         # Geyer's estimate is noisy on so short a run; the first lag alone misses slow tails.
         decorrelation = 0.5 * (np.diff(draws[0], axis=0) ** 2).mean(0) / draws[0].var(0)
         time = worst(
-            np.sqrt(statistics.autocorrelation_time(draws) * (2 / decorrelation - 1).clip(0)),
+            np.sqrt(times * (2 / decorrelation - 1).clip(0)),
             is_shared,
         )
         sweep = sum(self.budget.transition(m.num_steps * chain.potential.cost) for m in chain.moves)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -30,14 +30,21 @@ def density(target: Target) -> Readout:
     return read
 
 
-def site_values(target: Target, names: Sequence[str], unconstrained: Sequence[str] = ()) -> Readout:
+def site_values(
+    target: Target,
+    names: Sequence[str],
+    unconstrained: Sequence[str] = (),
+    kept: Mapping[str, torch.Tensor] | None = None,
+) -> Readout:
     """The values of sites, in the model's units unless listed as ``unconstrained``."""
 
     def read(x: torch.Tensor, controls: Controls) -> Results:
         pieces = {key: piece.detach() for key, piece in target.pieces(x).items()}
         walk = target.run(FromVector(target.plan, controls, pieces))
         return torch.zeros(()), [
-            walk.free[name, "value"] if name in unconstrained else walk.sites[name].value
+            walk.free[name, "value"]
+            if name in unconstrained
+            else walk.sites[name].at_nodes((kept or {}).get(name))
             for name in names
         ]
 

@@ -55,6 +55,14 @@ class Site:
         """Observed, and neither a factor nor a deterministic value."""
         return self.msg["is_observed"] and not isinstance(self.law, dist.Unit | dist.Delta)
 
+    @property
+    def is_deterministic(self) -> bool:
+        return isinstance(self.law, dist.Delta)
+
+    def at_nodes(self, nodes: torch.Tensor | None) -> torch.Tensor:
+        """A path's value at some nodes; with None, any site's whole value."""
+        return self.value if nodes is None else self.value.index_select(-self.law.event_dim, nodes)
+
     def ignore_mask(self) -> None:
         self.mask, self.is_off = None, False
 
@@ -67,7 +75,7 @@ class Site:
         assert self.mask is not None
         return _append_axes(self.mask, self.law.event_dim)
 
-    def _scored_value(self) -> torch.Tensor:
+    def scored_value(self) -> torch.Tensor:
         """Masked data may be NaN, which a mask would keep out of the value but not the gradient."""
         if self.mask is None or not self.is_data:
             return self.value
@@ -79,7 +87,7 @@ class Site:
             return torch.zeros(())
         if isinstance(self.law, dist.Delta) and self.value is self.law.v:
             return self.weigh(self.law.log_density)
-        value = self._scored_value()
+        value = self.scored_value()
         log_prob = self.law.log_prob(value)
         # With validation off, a formula may give a finite number outside its domain.
         for _, constraint, argument in self._arguments():
@@ -128,7 +136,7 @@ class Site:
         if self.is_off or not self.is_data:
             return
         self._check_shape()
-        value = self._scored_value()
+        value = self.scored_value()
         if value.isnan().any():
             raise ValueError(
                 f"the observed data hold NaN, first at {value.isnan().nonzero()[0].tolist()}. Mask "

@@ -7,8 +7,8 @@ import math
 import numpy as np
 import torch
 
+from ..compiler.solve import gradient_of_sum, step_jacobian
 from ..modelling.coordinates import DrivingNoise
-from ..modelling.scheme import gradient_of_sum, step_jacobian
 from .backend import Backend, Results
 from .controls import Controls
 from .walk import FromVector

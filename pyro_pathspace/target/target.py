@@ -12,9 +12,9 @@ import pyro
 import torch
 from pyro import poutine
 
+from ..compiler.solve import gradient_of_sum
 from ..modelling.coordinates import Feedback
 from ..modelling.diffusion_checks import OutsideSupport
-from ..modelling.scheme import gradient_of_sum
 from ..precision import MODEL_LOCK, float64
 from .controls import Controls
 from .initial import FromValues, InitStrategy, near_origin, near_prior_median
@@ -164,7 +164,8 @@ class Target:
         missing = self.plan.gibbs_sites - set(self.latent_names)
         if missing:
             raise ValueError(
-                f"gibbs_sites names {sorted(missing)}, but the latent sites are {self.latent_names}."
+                f"gibbs_sites names {sorted(missing)}, but the latent sites are "
+                f"{self.latent_names}."
             )
         if not self.latent_names:
             raise ValueError(

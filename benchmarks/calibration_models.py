@@ -1,0 +1,98 @@
+"""Small models of each class, for calibration. Called with None, each simulates its own data."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+from pyro_pathspace import Diffusion, EventTimes, SqrtLamperti, TimeGrid, VolatilityReturns
+
+GRID = TimeGrid(range(11), substeps=2)
+SUBJECTS = TimeGrid(
+    [1, 2, 4, 1, 3, 2, 3, 4, 5, 1, 5], subjects=list("aaabbccccdd"), start=0, substeps=2
+)
+
+
+def positive(name, median, spread=0.5):
+    return pyro.sample(name, dist.LogNormal(torch.tensor(median).log(), spread))
+
+
+def noisy(y):
+    mu, sigma, tau = (
+        pyro.sample("mu", dist.Normal(0.0, 1.0)),
+        positive("sigma", 1.0),
+        positive("tau", 0.5),
+    )
+    v = pyro.sample(
+        "v", Diffusion(lambda t, v: (mu - v).sin(), sigma, GRID, start=dist.Normal(0.0, 1.0))
+    )
+    return pyro.sample("y", dist.Normal(v[GRID.index], tau).to_event(1), obs=y)
+
+
+def exact(y):
+    kappa, mu, sigma = (
+        positive("kappa", 0.4, 0.4),
+        positive("mu", 5.0, 0.3),
+        positive("sigma", 0.3, 0.3),
+    )
+    law = Diffusion(
+        lambda t, v: kappa * (mu - v),
+        lambda t, v: sigma * v.sqrt(),
+        GRID,
+        start=5.0,
+        lamperti=SqrtLamperti(sigma),
+        observed=None if y is None else GRID.embed(y),
+    )
+    return pyro.sample("v", law)[GRID.index]
+
+
+def volatility(y):
+    mu, sigma = pyro.sample("mu", dist.Normal(0.0, 1.0)), positive("sigma", 0.5)
+    rho = pyro.sample("rho", dist.Uniform(-0.8, 0.8))
+    law = Diffusion(lambda t, v: 0.3 * (mu - v), sigma, GRID, start=0.0)
+    v = pyro.sample("v", law)
+    return pyro.sample(
+        "y", VolatilityReturns(v.exp(), GRID, leverage=rho, noise=law.driving_noise(v)), obs=y
+    )
+
+
+def event_times(y):
+    sigma, beta = positive("sigma", 0.3), pyro.sample("beta", dist.Normal(0.0, 0.5))
+    v = pyro.sample("v", Diffusion(0.0, sigma, GRID, start=dist.Normal(-2.0, 0.5)))
+    risk, entry = (beta * torch.linspace(-1, 1, 30)).exp(), torch.arange(30.0) % 3
+    with pyro.plate("subjects", 30):
+        return pyro.sample("y", EventTimes(v.exp(), GRID, relative_risk=risk, entry=entry), obs=y)
+
+
+def driving_noise(y):
+    mu, sigma = pyro.sample("mu", dist.Normal(0.0, 1.0)), positive("sigma", 0.6)
+    law = Diffusion(
+        lambda t, v: 0.5 * (mu - v), lambda t, v: sigma * (1 + 0.5 * v.tanh()), GRID, start=0.0
+    )
+    v = pyro.sample("v", law)
+    return pyro.sample("y", dist.Normal(v[GRID.index], 0.4).to_event(1), obs=y)
+
+
+def population(y):
+    mu, spread, sigma = (
+        pyro.sample("mu", dist.Normal(0.0, 1.0)),
+        positive("spread", 0.7, 0.3),
+        positive("sigma", 0.5),
+    )
+    with pyro.plate("subjects", 4):
+        level = pyro.sample("level", dist.Normal(mu, spread))
+        v = pyro.sample("v", Diffusion(lambda t, v: level - v, sigma, SUBJECTS, start=0.0))
+    return pyro.sample(
+        "y", dist.Normal(v[SUBJECTS.subject, SUBJECTS.index], 0.3).to_event(1), obs=y
+    )
+
+
+def fractional(y):
+    hurst, sigma = pyro.sample("hurst", dist.Beta(3.0, 3.0)), positive("sigma", 0.7)
+    v = pyro.sample("v", Diffusion(lambda t, v: -0.5 * v, sigma, GRID, start=0.0, hurst=hurst))
+    return pyro.sample("y", dist.Normal(v[GRID.index], 0.4).to_event(1), obs=y)
+
+
+MODELS = {
+    m.__name__: m
+    for m in (noisy, exact, volatility, event_times, driving_noise, population, fractional)
+}

@@ -1,0 +1,151 @@
+"""Sampling speed and time to answer, against NumPyro's and Pyro's NUTS."""
+
+import math
+import tempfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from pyro_pathspace import examples
+
+from .fresh import in_fresh_process
+from .peer_inputs import FORMS, peer_data, peer_starts
+from .peer_numpyro import Nuts, form_of
+from .peer_pyro import gradients_per_second
+from .scoring import (
+    DOCS,
+    SEEDS,
+    UPDATES,
+    Result,
+    disagreement,
+    figure,
+    median,
+    publish,
+    run_ours,
+    table,
+)
+
+DRAWS, WARMUP, PYRO_BUDGET = 1000, 500, 1.5
+NAMES = "sv_year survival sp500 nile rates veterans coal theoph double_well predator_prey fitzhugh"
+WORKLOADS = {name: (name, getattr(examples, name)) for name in NAMES.split()}
+WORKLOADS["sp500, 4 steps"] = ("sp500", lambda: examples.sp500(4))
+EXTRAS = {"rough_volatility": ("rough_volatility", examples.rough_volatility)}
+
+
+def speed(result):
+    return result.bulk / result.seconds
+
+
+def tail_speed(result):
+    return result.tail / result.seconds
+
+
+def cost(result):
+    return result.gradients / result.bulk
+
+
+def run_numpyro(name, workload, forms):
+    """Every form gets the first seed, and the fastest gets the rest."""
+    data = peer_data(name, workload)
+    starts = peer_starts(name, workload, data)
+    samplers = {form: Nuts(form_of(name, data), WARMUP, DRAWS) for form in forms}
+
+    def run(form, seed):
+        theta, path, *counts = samplers[form].run(starts[form], seed)
+        return Result(workload, {**theta, workload.path: path}, *counts).score()
+
+    first = {form: run(form, SEEDS[0]) for form in forms}
+    best = max(first, key=lambda form: speed(first[form]))
+    # Pyro's costs differ from JAX's, so its best form may too.
+    results = {form: [result] for form, result in first.items()}
+    results[best] += [run(best, seed) for seed in SEEDS[1:]]
+    by_pyro = max(
+        gradients_per_second(name, data, starts[form], PYRO_BUDGET) / median(cost, found)
+        for form, found in results.items()
+    )
+    return best, results[best], by_pyro, {**data, **starts[best]}
+
+
+def time_to_answer(inputs, ours, theirs):
+    def draws_needed(results):
+        return 50 * math.ceil(1000 * DRAWS / median(lambda r: r.bulk, results) / 50)
+
+    def seconds(name, first, results):
+        return np.median(
+            [in_fresh_process(name, first, draws_needed(results), s)[1] for s in SEEDS]
+        )
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := str(Path(folder) / "inputs.npz"), **inputs)
+        peer = seconds("answer_by_numpyro", path, theirs)
+    rows = [["NumPyro", draws_needed(theirs), peer, ""]]
+    for update in UPDATES:
+        own = seconds("answer_by_us", update, ours[update])
+        rows.append(
+            [f'`update="{update}"`', draws_needed(ours[update]), own, f"{figure(peer / own)}×"]
+        )
+    publish("answer", table(["", "draws", "seconds", "sooner by"], rows))
+
+
+def plot(ratios):
+    ax = plt.figure(figsize=(7.5, 4.5), layout="constrained").gca()
+    for k, update in enumerate(UPDATES):
+        ax.plot([row[k] for row in ratios.values()], list(ratios), "os"[k], label=update, alpha=0.8)
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set(xscale="log", xlabel="effective samples a second, over NumPyro's")
+    ax.invert_yaxis()
+    ax.grid(alpha=0.3)
+    ax.legend(frameon=False)
+    ax.figure.savefig(DOCS / "peers.png", dpi=90)
+
+
+def main():
+    rows, details, ratios, best_forms = [], [], {}, {}
+    for label, (name, make) in (WORKLOADS | EXTRAS).items():
+        workload = make()
+        forms = [best_forms[name]] if name in best_forms else FORMS
+        best_forms[name], theirs, by_pyro, inputs = run_numpyro(name, workload, forms)
+        ours = {
+            u: [run_ours(workload, s, DRAWS, WARMUP, update=u).score() for s in SEEDS]
+            for u in UPDATES
+        }
+        ratios[label] = [
+            median(measure, ours[update]) / peer
+            for measure, peer in (
+                (speed, median(speed, theirs)),
+                (tail_speed, median(tail_speed, theirs)),
+                (speed, by_pyro),
+            )
+            for update in UPDATES
+        ]
+        rows.append([f"`{label}`", *(f"{figure(ratio)}×" for ratio in ratios[label])])
+        gap = max(disagreement(found, theirs) for found in ours.values())
+        every = [*ours.values(), theirs]
+        details.append(
+            [f"`{label}`", *(median(measure, r) for measure in (speed, cost) for r in every)]
+            + [
+                {"z": "noise", "path": "centred"}[best_forms[name]]
+                if label in WORKLOADS
+                else "noise"
+            ]
+            + [" / ".join(str(sum(r.divergences for r in found)) for found in every)]
+            + [f"{gap:.1f} of {len(theirs[0].mean):,}"]
+        )
+        print(*rows[-1], *details[-1][1:], flush=True)
+        if label == "sp500":
+            time_to_answer(inputs, ours, theirs)
+    means = np.exp(np.log([ratios[label] for label in WORKLOADS]).mean(0))
+    rows.insert(len(WORKLOADS), ["**geometric mean**", *(f"**{figure(m)}×**" for m in means)])
+    kinds = ("over NumPyro", "tail ESS, over NumPyro", "over Pyro (estimated)")
+    publish("peers", table(["", *(f"{kind}: {u}" for kind in kinds for u in UPDATES)], rows))
+    header = [
+        f"{kind}: {who}" for kind in ("ESS/s", "gradients per ESS") for who in (*UPDATES, "NumPyro")
+    ]
+    header += ["NumPyro's form", "divergences", "largest gap in means"]
+    publish("peer details", table(["", *header], details))
+    plot(ratios)
+
+
+if __name__ == "__main__":
+    main()

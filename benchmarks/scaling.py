@@ -1,0 +1,123 @@
+"""How cost grows with the mesh, the length of a series, and the number of subjects."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+
+from pyro_pathspace import Diffusion, TimeGrid, examples
+from pyro_pathspace.examples.real import sp500_model
+from pyro_pathspace.examples.workload import simulate
+
+from .fresh import in_fresh_process
+from .scoring import SEEDS, UPDATES, figure, median, publish, run_ours, table
+
+
+def simulated_volatility(days, substeps):
+    """From the posterior means of `sp500`."""
+    truth = {"kappa": 0.013, "mu": -0.42, "sigma": 0.135}
+    returns = simulate(sp500_model, TimeGrid(range(days + 1)), None, **truth)["r"]
+    grid = TimeGrid(range(days + 1), substeps=substeps)
+    return examples.Workload(sp500_model, (grid, returns), "v", (grid.index[1:],), tuple(truth))
+
+
+def fractional_model(grid, y):
+    hurst = pyro.sample("hurst", dist.Beta(2.0, 2.0))
+    sigma = pyro.sample("sigma", dist.LogNormal(0.0, 0.5))
+    v = pyro.sample("v", Diffusion(lambda t, v: -0.5 * v, sigma, grid, start=0.0, hurst=hurst))
+    return pyro.sample("y", dist.Normal(v[grid.index], 0.5).to_event(1), obs=y)
+
+
+def fractional(substeps):
+    truth = {"hurst": 0.3, "sigma": 1.0}
+    y = simulate(fractional_model, TimeGrid(range(1, 33), start=0, substeps=32), None, **truth)["y"]
+    grid = TimeGrid(range(1, 33), start=0, substeps=substeps)
+    return examples.Workload(fractional_model, (grid, y), "v", (grid.index,), tuple(truth))
+
+
+def scored(workload, update):
+    options = {"update": update}
+    if len(workload.seen) == 1:
+        options["keep"] = {workload.path: workload.seen[0]}
+        workload = replace(workload, seen=(slice(None),))
+    return [run_ours(workload, seed, 1000, **options).score() for seed in SEEDS]
+
+
+def cost_rows(results):
+    """`results` maps each update to a list of scored runs for each size."""
+    rows = []
+    for update, by_size in results.items():
+        costs = [median(lambda r: r.gradients / r.bulk, found) for found in by_size]
+        rows.append([f"gradients per ESS, {update}", *costs, f"{figure(max(costs) / min(costs))}×"])
+    return rows
+
+
+def sweep(name, make, sizes, heading, more_rows=lambda results: [], updates=UPDATES):
+    workloads = [make(size) for size in sizes]
+    results = {update: [scored(w, update) for w in workloads] for update in updates}
+    header = [heading, *(f"{size:,}" for size in sizes), "largest ÷ smallest"]
+    rows = [
+        [label, *values, f"{figure(max(values) / min(values))}×"]
+        for label, values in more_rows(results)
+    ]
+    publish(name, table(header, cost_rows(results) + rows))
+
+
+def substeps():
+    sweep("substeps", lambda n: examples.sp500(n, slice(-500, None)), (1, 4, 16, 64), "steps a day")
+
+
+def series():
+    sizes = (2780, 27_800)
+
+    def memory(_):
+        return [("memory, MB", [in_fresh_process("growth", days, 1, 500)[0][1] for days in sizes])]
+
+    sweep("series", lambda days: simulated_volatility(days, 1), sizes, "days", memory)
+
+
+def subjects():
+    def times(results):
+        per_gradient = [
+            median(lambda r: 1e6 * r.seconds / r.gradients, found) for found in results["gibbs"]
+        ]
+        warming = [median(lambda r: r.warmup_seconds, found) for found in results["gibbs"]]
+        return [
+            ("µs a gradient, all of sampling included", per_gradient),
+            ("set-up and warm-up, s", warming),
+        ]
+
+    sweep("subjects", examples.population, (12, 120, 1200), "subjects", times, ["gibbs"])
+
+
+def roughness():
+    sweep("fractional", fractional, (2, 8, 32), "steps between observations")
+
+
+def nodes():
+    from .gradient import compiled_cold, native_time
+
+    rows = []
+    for count in 10 ** np.arange(3, 7):
+        workload = simulated_volatility(250, int(count) // 250)
+        function, x, compiling = compiled_cold(workload.model, *workload.args)
+        gradient = native_time(function, x, 10)
+        seconds, megabytes = in_fresh_process("growth", 250, int(count) // 250, 30)[0]
+        rows.append([f"{count:,}", gradient, 1e3 * gradient / count, compiling, seconds, megabytes])
+    header = [
+        "nodes",
+        "gradient, µs",
+        "ns a node",
+        "compilation, s",
+        "short fit, s",
+        "its memory, MB",
+    ]
+    publish("nodes", table(header, rows))
+
+
+if __name__ == "__main__":
+    for part in (substeps, series, subjects, roughness, nodes):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

@@ -1,0 +1,137 @@
+"""A finished run, with what the model says about its sites."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+
+from ..kernel.kernels import recipe_of
+from ..modelling.brownian import PathDistribution
+from ..modelling.grid import Mesh
+from ..modelling.times import as_tensor
+from ..target.site import Site
+from ..target.target import evaluating
+
+
+class Timeline(NamedTuple):
+    """Where a site's draws lie in time."""
+
+    mesh: Mesh
+    axis: int
+    """Counted from the end."""
+    nodes: np.ndarray
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.mesh.times[..., self.nodes]
+
+    @property
+    def labels(self) -> np.ndarray:
+        """Dates, if the mesh was made from dates."""
+        return labelled(self.mesh, self.times)
+
+
+def labelled(mesh: Mesh, times: np.ndarray) -> np.ndarray:
+    dates = mesh.clock.dates(times)
+    return times if dates is None else dates
+
+
+class Fit:
+    """Reads a ``pyro.infer.MCMC``, or the result of ``run_chains``."""
+
+    def __init__(self, mcmc: Any) -> None:
+        if getattr(mcmc, "_samples", None) is None:
+            raise ValueError(
+                "Expected a pyro.infer.MCMC after its run(), or the result of run_chains, but got "
+                f"{type(mcmc).__name__} with no draws."
+            )
+        self.recipe = recipe_of(mcmc.kernel)
+        self.args, self.kwargs = mcmc._args, mcmc._kwargs
+        self.draws: dict[str, torch.Tensor] = mcmc.get_samples(group_by_chain=True)
+        self.diagnostics: list[dict[str, Any]] = mcmc._diagnostics
+        self.problems: list[str] = getattr(mcmc, "problems", [])
+        self.warmup_steps: int = mcmc.warmup_steps
+        self.chains, self.length = next(iter(self.draws.values())).shape[:2]
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            codec = self.recipe.prepare(self.args, self.kwargs)
+        self.sites, self.kept = codec.target.example.sites, codec.kept
+        self.latent = [n for n in self.sites if n in codec.target.latent_names]
+        self.summed = sorted(codec.target.plan.summed)
+        self.paths = [n for n in self.latent if isinstance(self.sites[n].law, PathDistribution)]
+
+    @property
+    def unsaved(self) -> list[str]:
+        return [name for name in self.latent if name not in self.draws] + self.summed
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the model can be run again at each draw."""
+        return not (self.unsaved or self.kept)
+
+    def timeline(self, name: str) -> Timeline | None:
+        """A deterministic site counts as a path if an axis at its end has a mesh's length."""
+        site = self.sites[name]
+        if name in self.paths:
+            nodes = self.kept[name].numpy() if name in self.kept else np.arange(len(site.law.mesh))
+            return Timeline(site.law.mesh, -site.law.event_dim, nodes)
+        for axis in (-1, -2)[: site.value.dim()] if site.is_deterministic else ():
+            meshes = [self.sites[path].law.mesh for path in self.paths]
+            meshes = [mesh for mesh in meshes if len(mesh) == site.value.shape[axis]]
+            if meshes and all(np.array_equal(mesh.times, meshes[0].times) for mesh in meshes):
+                return Timeline(meshes[0], axis, np.arange(len(meshes[0])))
+        return None
+
+    def draw(self, number: int) -> dict[str, torch.Tensor]:
+        """The latent sites of one draw; chains follow one another."""
+        place = divmod(number, self.length)
+        return {name: self.draws[name][place] for name in self.latent if name in self.draws}
+
+    def replay(self, number: int) -> dict[str, Site]:
+        """Runs the model at one draw of a whole fit."""
+        return Replay(self.draw(number)).run(self.recipe.model, self.args, self.kwargs)
+
+    def values(self, name: str) -> torch.Tensor:
+        """A site's draws, computed from the latent sites if it is deterministic and unsaved."""
+        if name in self.draws:
+            return self.draws[name]
+        if name not in self.sites or not self.sites[name].is_deterministic or not self.is_whole:
+            raise ValueError(f"There are no draws of {name!r}; the fit has {sorted(self.draws)}.")
+        rows = [self.replay(k)[name].value for k in range(self.chains * self.length)]
+        return torch.stack(rows).unflatten(0, (self.chains, self.length))
+
+
+class Replay(Messenger):
+    """Sets latent sites to given values, and records every site."""
+
+    def __init__(self, values: Mapping[str, torch.Tensor]) -> None:
+        super().__init__()
+        self.values, self.sites = values, dict[str, Site]()
+
+    def run(self, model: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, Site]:
+        with evaluating(), torch.no_grad(), self:
+            model(*args, **kwargs)
+        return self.sites
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if not site_is_subsample(msg):
+            site = self.sites[msg["name"]] = Site(msg)
+            msg["value"] = self.value_for(site)
+
+    def value_for(self, site: Site) -> torch.Tensor | None:
+        """None has it drawn from the site's distribution."""
+        value = self.values.get(site.name, site.msg["value"])
+        if value is None:
+            return None
+        is_index = isinstance(site.law, torch.distributions.Categorical)
+        return as_tensor(value).long() if is_index else as_tensor(value).to(_widened(value))
+
+
+def _widened(value: Any) -> torch.dtype:
+    tensor = as_tensor(value)
+    return torch.float64 if tensor.is_floating_point() else tensor.dtype

@@ -1,0 +1,142 @@
+"""Refits on a finer mesh, to see whether the mesh matters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..kernel.memory import require_room
+from ..kernel.run import Run, starting_points
+from ..modelling.grid import TimeGrid
+from ..statistics import effective_size, split
+from .fit import Fit, Timeline
+from .tables import Table, listed, rows_of, varying
+
+_FACTOR = 4
+_MOST_NODES = 50
+
+
+class Shift(NamedTuple):
+    """``shift`` is in posterior standard deviations; ``error`` is its Monte Carlo error."""
+
+    mean: float
+    finer_mean: float
+    shift: float
+    error: float
+    sd_ratio: float
+    verdict: str
+
+
+def check_mesh(mcmc: Any, *args: Any, tolerance: float = 0.25, **kwargs: Any) -> Table:
+    """Refits on a finer mesh, and reports how far each parameter and path moves.
+
+    With no arguments, every :class:`TimeGrid` that the model was called with gets four times as
+    many steps. Otherwise the model is called with the arguments given here. A path's row is for
+    the node that moves most.
+
+    :param tolerance: The shift, in posterior standard deviations, that is too much.
+    """
+    fit = Fit(mcmc)
+    if not (args or kwargs):
+        args = tuple(map(_finer, fit.args))
+        kwargs = {name: _finer(value) for name, value in fit.kwargs.items()}
+    coarse = {name: fit.draws[name] for name in fit.sites if name in fit.draws}
+    finer = _refit(fit, args, kwargs, coarse)
+    rows = {}
+    for name, draws in finer.items():
+        is_path = fit.timeline(name) is not None
+        both = (rows_of(name, d.double().numpy(), is_path) for d in (coarse[name], draws))
+        for (label, before), (_, after) in zip(*both, strict=True):
+            moving = varying(before) & varying(after)
+            if moving.any():
+                rows[label] = _compare(before[..., moving], after[..., moving], tolerance)
+    moved, unsure = (
+        [label for label, row in rows.items() if row.verdict == verdict]
+        for verdict in ("moved", "unsure")
+    )
+    problems = []
+    if moved:
+        problems.append(
+            f"The mesh is too coarse: {listed(moved)} moved by more than {tolerance:g} posterior "
+            "standard deviations. Fit with more substeps, and check again."
+        )
+    elif unsure:
+        problems.append(
+            f"Monte Carlo error hides whether {listed(unsure)} moved by {tolerance:g} posterior "
+            "standard deviations. Fit with more draws, or take more substeps to be safe."
+        )
+    fine = f"The mesh is fine enough: nothing moved by {tolerance:g} posterior standard deviations."
+    return Table(rows, problems, fine)
+
+
+def _finer(value: Any) -> Any:
+    return value.refine(_FACTOR) if isinstance(value, TimeGrid) else value
+
+
+def _refit(
+    fit: Fit, args: Any, kwargs: Any, coarse: dict[str, torch.Tensor]
+) -> dict[str, torch.Tensor]:
+    """Draws of the sites that both meshes share. Cuts ``coarse`` down to the same nodes."""
+    recipe = replace(fit.recipe, keep={}, saved=tuple(coarse))
+    try:
+        sites = recipe.prepare(args, kwargs).target.example.sites
+    except (ValueError, RuntimeError) as error:
+        error.add_note("Give check_mesh all of the model's arguments, made for the finer mesh.")
+        raise
+    if not any(len(sites[name].law.mesh) > len(fit.sites[name].law.mesh) for name in fit.paths):
+        raise ValueError(
+            "No path's mesh got finer. Give check_mesh the model's arguments for a finer mesh."
+        )
+    keep = {name: np.zeros(1, np.int64) for name in fit.paths}
+    for name in list(coarse):
+        line = fit.timeline(name)
+        if name in fit.paths and line is not None:
+            shared, keep[name] = _shared_nodes(line, sites[name].law.mesh.times)
+            coarse[name] = coarse[name].index_select(line.axis, torch.from_numpy(shared))
+        elif sites[name].value.shape != fit.sites[name].value.shape:
+            del coarse[name]
+    recipe = replace(recipe, keep=keep, saved=tuple(coarse))
+    codec, count = recipe.prepare(args, kwargs), fit.chains * fit.length
+    require_room(codec, count)
+    warmup_steps = max(fit.warmup_steps, 300)
+    starts = starting_points(codec, {}, warmup_steps)
+    run = Run(codec, recipe, warmup_steps, starts)
+    run.begin(starts, may_search=True)
+    while run.warmup_left:
+        run.iterate()
+    draws = codec.unpack(run.sample(count))
+    return {name: draws[name].unsqueeze(0) for name in coarse}
+
+
+def _shared_nodes(line: Timeline, finer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some places in the draws, and the nodes of the finer mesh that lie at the same times."""
+    times = line.times.reshape(-1, len(line.nodes))
+    finer = finer.reshape(-1, finer.shape[-1])
+    slack = 1e-6 * np.diff(finer).min(initial=1.0)
+    nodes = np.searchsorted(finer[0], times[0] - slack).clip(max=finer.shape[1] - 1)
+    shared = np.flatnonzero((np.abs(finer[:, nodes] - times) <= slack).all(0))
+    if not len(shared):
+        raise ValueError("The two meshes share no node at which the path was kept.")
+    shared = shared[np.unique(np.linspace(0, len(shared) - 1, _MOST_NODES).astype(int))]
+    return shared, nodes[shared]
+
+
+def _compare(before: np.ndarray, after: np.ndarray, tolerance: float) -> Shift:
+    means, sds = ([f(d, axis=(0, 1)) for d in (before, after)] for f in (np.mean, np.std))
+    variances = [
+        sd**2 / effective_size(split(d)) for sd, d in zip(sds, (before, after), strict=True)
+    ]
+    shift, error = (means[1] - means[0]) / sds[1], np.sqrt(sum(variances)) / sds[1]
+    margin = error * NormalDist().inv_cdf(1 - 0.025 / len(shift))
+    verdict = "unsure"
+    if (np.abs(shift) > np.maximum(tolerance, margin + tolerance / 2)).any():
+        verdict = "moved"
+    elif (np.abs(shift) + 2 * error < tolerance).all():
+        verdict = "fine"
+    k = np.abs(shift).argmax()
+    values = (means[0], means[1], shift, error, sds[1] / sds[0])
+    return Shift._make([*(float(column[k]) for column in values), verdict])

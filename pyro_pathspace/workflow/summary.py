@@ -1,0 +1,117 @@
+"""A short table of a fit, and what is wrong with it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..statistics import mixing
+from .fit import Fit
+from .tables import MOST_LISTED, Table, listed, rows_of, varying
+
+_FEWEST_DRAWS = 8
+# The worst of many nodes is higher by chance alone.
+_R_HAT_LIMIT, _R_HAT_LIMIT_OF_MANY = 1.02, 1.05
+
+
+class Row(NamedTuple):
+    """A path or a large site has only its worst ESS and R-hat."""
+
+    mean: float | None
+    sd: float | None
+    q5: float | None
+    q95: float | None
+    ess_bulk: float | None
+    ess_tail: float | None
+    r_hat: float | None
+
+
+def summary(mcmc: Any) -> Table:
+    """One row for each parameter and one for each path, with any problems in plain words.
+
+    Print it, or read ``summary(mcmc)["sigma"].ess_bulk`` and ``summary(mcmc).problems``. ESS and
+    R-hat are rank-normalised, as in ArviZ.
+    """
+    fit = Fit(mcmc)
+    if fit.length < _FEWEST_DRAWS:
+        raise ValueError(f"A summary needs {_FEWEST_DRAWS} draws a chain; there are {fit.length}.")
+    rows, stuck = {}, []
+    for name in (name for name in fit.sites if name in fit.draws):
+        draws, is_path = fit.draws[name].numpy(force=True), fit.timeline(name) is not None
+        for label, columns in rows_of(name, draws, is_path) if draws.size else ():
+            rows[label] = _row(columns, is_path or columns.shape[2] > MOST_LISTED)
+        if name in fit.latent and not _may_be_constant(fit, name) and (draws == draws[:, :1]).all():
+            stuck.append(name)
+    problems = [*fit.problems, *_sampler_problems(fit), *_mixing_problems(fit, rows, stuck)]
+    caveat = " One chain cannot reveal a second mode; run_chains runs several." * (fit.chains == 1)
+    return Table(rows, problems, f"No problems found.{caveat}")
+
+
+def _may_be_constant(fit: Fit, name: str) -> bool:
+    site, line = fit.sites[name], fit.timeline(name)
+    if line is None:
+        return bool(site.msg["fn"].support.is_discrete) or site.value.numel() == 0
+    return bool(site.law.support.pinned.numpy().take(line.nodes, line.axis).all())
+
+
+def _row(columns: np.ndarray, is_many: bool) -> Row:
+    moments: list[Any] = [None] * 4
+    if not is_many:
+        values = columns.astype(np.float64)
+        moments = [values.mean(), values.std(ddof=1), *np.quantile(values, (0.05, 0.95))]
+    worst: list[Any] = [None] * 3
+    columns = columns * 1.0 if columns.dtype.kind != "f" else columns
+    moving = varying(columns)
+    if not np.isfinite(columns).all():
+        worst = [math.nan] * 3
+    elif moving.any():
+        found = mixing(columns if moving.all() else columns[..., moving])
+        worst = [found.ess_bulk.min(), found.ess_tail.min(), found.r_hat.max()]
+    return Row(*(value if value is None else float(value) for value in moments + worst))
+
+
+def _sampler_problems(fit: Fit) -> Iterator[str]:
+    yield from dict.fromkeys(c for d in fit.diagnostics for c in d.get("warm-up concerns", ()))
+    divergences = sum(len(found.get("divergences", ())) for found in fit.diagnostics)
+    if divergences:
+        yield (
+            f"{divergences} of {fit.chains * fit.length} draws had a divergence: a proposal met an "
+            "impossible state, or a region too sharp for the step size, which the chain may then "
+            "visit too rarely. Try target_accept_prob=0.95, a finer mesh, or priors that keep a "
+            "rate times the mesh's step below 1."
+        )
+
+
+def _mixing_problems(fit: Fit, rows: dict[str, Row], stuck: list[str]) -> Iterator[str]:
+    if stuck:
+        yield (
+            f"{listed(stuck)} never moved. Leave step_size to be tuned, and run a longer warm-up."
+        )
+    measured = {label: row for label, row in rows.items() if row.r_hat is not None}
+    apart, slow, undefined = [], [], []
+    for label, (mean, *_, bulk, tail, r_hat) in measured.items():
+        assert bulk is not None and tail is not None and r_hat is not None
+        if math.isnan(r_hat):
+            undefined.append(label)
+        if r_hat > (_R_HAT_LIMIT_OF_MANY if mean is None else _R_HAT_LIMIT):
+            apart.append(label)
+        if min(bulk, tail) < 100 * min(fit.chains, 4):
+            slow.append(label)
+    if undefined:
+        yield f"{listed(undefined)} has draws that are not finite, so it could not be checked."
+    if apart:
+        who = "The chains disagree" if fit.chains > 1 else "The chain's two halves disagree"
+        yield (
+            f"{who} about {listed(apart)} (see r_hat), so do not rely on this fit. Run a longer "
+            "warm-up and more draws. If that does not help, the posterior may have several "
+            "modes: plot each chain, and rule out with priors those that make no sense."
+        )
+    if slow:
+        joint = "" if fit.recipe.options.joint else ", or try update='joint'"
+        yield (
+            f"Mixing is poor for {listed(slow)}: there are too few effective draws for reliable "
+            f"intervals. Draw more (thin keeps memory down){joint}."
+        )
