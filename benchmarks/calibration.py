@@ -26,7 +26,18 @@ from .scoring import DOCS, publish, table
 
 DRAWS, THIN, WARMUP = 99, 5, 500
 LEVEL = 0.05  # of a false alarm in one panel, over all its quantities and ranks
-FAULTS = {"dropped Jacobian": "volatility", "skipped accept step": "volatility"}
+KERNELS = {
+    "gibbs": {},
+    "joint": {"update": "joint"},
+    # Default steps are so accurate that few are rejected, and the accept step has little to do.
+    "coarse steps": {"update": "joint", "reference": "prior", "target_accept_prob": 0.3},
+}
+PLANTED = [
+    ("driving_noise", "coarse steps", None),
+    ("driving_noise", "coarse steps", "skipped accept step"),
+    ("driving_noise", "joint", "skipped accept step"),
+    ("driving_noise", "joint", "dropped Jacobian"),
+]
 
 
 def quantities(model, values, y):
@@ -47,7 +58,7 @@ def replicate(name, update, fault, number):
     trace = pyro.poutine.trace(model).get_trace(None)
     y, kernel = (
         trace.nodes["_RETURN"]["value"],
-        PathspaceHMC(model, update=update, thin=THIN, jit_compile=True),
+        PathspaceHMC(model, thin=THIN, jit_compile=True, **KERNELS[update]),
     )
     with planted(fault), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -122,8 +133,8 @@ def main():
     cases = [
         (name, update, None) for name in options.models or MODELS for update in ("gibbs", "joint")
     ]
-    cases += [] if options.models else [(name, "joint", fault) for fault, name in FAULTS.items()]
-    figure, axes = plt.subplots(4, 4, figsize=(11, 9), sharex=True, layout="constrained")
+    cases += [] if options.models else PLANTED
+    figure, axes = plt.subplots(5, 4, figsize=(11, 10.5), sharex=True, layout="constrained")
     rows = []
     for ax, case in zip(axes.flat, cases, strict=False):
         tasks = (joblib.delayed(replicate)(*case, k) for k in range(options.replications))
@@ -133,7 +144,7 @@ def main():
         ranks = np.array([np.zeros(width, int) if r is None else r for r in found])
         p_value, band = judge(ranks)
         name, update, fault = case[0].replace("_", " "), *case[1:]
-        draw_panel(ax, f"planted: {fault}" if fault else f"{name}, {update}", ranks, band)
+        draw_panel(ax, f"{update}, {fault}" if fault else f"{name}, {update}", ranks, band)
         counts = [len(ranks), width, failed, len(ranks) - sum(converged) - failed, sum(diverged)]
         rows.append(
             [f"{name}, **{fault}**" if fault else name, update, *map(str, counts), f"{p_value:.2g}"]
@@ -141,7 +152,9 @@ def main():
         print(*rows[-1], sep=" | ", flush=True)
     if options.models:
         return
-    axes[0, 0].legend(fontsize=7, frameon=False, ncols=2)
+    for ax in axes.flat[len(cases) :]:
+        ax.axis("off")
+    axes[-1, -1].legend(*axes[0, 0].get_legend_handles_labels(), frameon=False, loc="center")
     figure.supxlabel("rank of the truth among the draws, as a share")
     figure.supylabel("distribution function of the ranks, less the uniform one")
     figure.savefig(DOCS / "calibration.png", dpi=90)

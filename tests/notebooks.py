@@ -12,7 +12,7 @@ TUTORIALS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
 
 def execute(path, short):
     notebook = nbformat.read(path, as_version=4)
-    environment = {**os.environ, "SHORT_RUN": "1" * short}
+    environment = {**os.environ, "SHORT_RUN": "1" * short, "PYTHONWARNINGS": "ignore:IProgress"}
     NotebookClient(notebook, timeout=900, record_timing=False).execute(env=environment)
     return notebook
 

@@ -4,6 +4,8 @@ If the data are redrawn from the model between transitions, a right sampler leav
 place. The data are a Gibbs site here, so that one compiled chain serves.
 """
 
+import itertools
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -38,25 +40,29 @@ def model(name):
         pyro.sample("y", data_law(pyro.sample("v", LAWS[name](a, b))))
 
 
-def assert_prior_is_kept(name, update):
+def assert_prior_is_kept(name, update, least_ess=100):
     with pyro.plate("draws", 6000, dim=-2):
         nodes = pyro.poutine.trace(model).get_trace(name).nodes
     prior = {site: nodes[site]["value"] for site in "abv"}
     options = {"gibbs_fn": lambda state: {"y": data_law(state["v"]).sample()}, "gibbs_sites": ["y"]}
-    chain = fit(model, name, update=update, draws=6000, warmup=200, **options).get_samples()
-    assert_same_law(*(columns(d["a"], d["b"].log(), d["v"][..., [1, 8]]) for d in (chain, prior)))
+    options |= calibration.KERNELS[update]
+    chain = fit(model, name, draws=6000, warmup=200, **options).get_samples()
+    tables = (columns(d["a"], d["b"].log(), d["v"][..., [1, 8]]) for d in (chain, prior))
+    assert_same_law(*tables, least_ess)
 
 
-@pytest.mark.parametrize("update", ["gibbs", "joint"])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize(
+    ("name", "update"),
+    [*itertools.product(LAWS, ["gibbs", "joint"]), ("volatility", "coarse steps")],
+)
 def test_redrawing_the_data_keeps_the_prior(name, update):
     assert_prior_is_kept(name, update)
 
 
-@pytest.mark.parametrize("fault", calibration.FAULTS)
+@pytest.mark.parametrize("fault", ["dropped Jacobian", "skipped accept step"])
 def test_a_planted_fault_is_detected(fault):
     with planted(fault), pytest.raises(AssertionError, match="is off by"):
-        assert_prior_is_kept("volatility", "joint")
+        assert_prior_is_kept("volatility", "coarse steps", least_ess=0)
 
 
 def test_uniform_ranks_pass_and_others_do_not():

@@ -480,3 +480,22 @@ def test_a_square_root_state_near_zero_stays_positive():
         Answer.of(stats.truncnorm(-middle / 0.5, np.inf, middle, 0.5)),
     )
     assert mcmc.kernel.diagnostics()["divergences"]
+
+
+def test_gibbs_fn_with_a_start_that_only_some_members_show():
+    observed = torch.tensor([[3.0, NAN], [NAN, NAN]])
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        with pyro.plate("pair", 2):
+            pyro.sample(
+                "v", Diffusion(0.0, 1.0, [0, 1], start=dist.Normal(mean, 1.0), observed=observed)
+            )
+
+    def draw_mean(state):
+        return {"mean": dist.Normal(state["v"][:, 0].sum() / 3, 3**-0.5).sample()}
+
+    draws = fit(model, gibbs_fn=draw_mean, gibbs_sites=["mean"]).get_samples()
+    assert_matches(
+        columns(draws["mean"], draws["v"][:, 1, 0]), Answer.normal(1.5, np.sqrt([0.5, 1.5]))
+    )

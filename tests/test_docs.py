@@ -69,7 +69,9 @@ def test_the_demo(tmp_path):
 
 @pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
 def test_a_tutorial_runs_and_is_stored_with_its_plots(path):
-    for notebook in (nbformat.read(path, as_version=4), execute(path, short=True)):
+    stored = nbformat.read(path, as_version=4)
+    assert "stderr" not in str(stored)
+    for notebook in (stored, execute(path, short=True)):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
         assert any("image/png" in output.get("data", ()) for output in outputs)
         assert "runs eagerly" not in str(outputs)

@@ -8,6 +8,7 @@ import torch
 from pyro_pathspace import (
     BrownianPathPrior,
     Diffusion,
+    DiffusionReparam,
     LogLamperti,
     PoissonProcess,
     TimeGrid,
@@ -166,3 +167,45 @@ def test_the_mesh_check_takes_the_models_arguments():
         check_mesh(mcmc, *examples.rates(1, slice(380, 440)).args)
     found = check_mesh(mcmc, *examples.rates(4, slice(380, 440)).args)
     assert list(found) == ["kappa", "mu", "sigma"] and found.problems
+
+
+def test_observed_sites_that_others_depend_on_keep_their_values():
+    def model(times):
+        drift = pyro.sample("drift", dist.Normal(0.0, 5.0))
+        v = pyro.sample("v", Diffusion(drift, 1.0, times, start=0.0))
+        noise = pyro.sample("noise", dist.LogNormal(0.0, 3.0))
+        pyro.sample("y", dist.Normal(v[-1], noise), obs=torch.tensor(1.0))
+
+    fixed = pyro.condition(model, {"drift": torch.tensor(0.5), "noise": torch.tensor(0.1)})
+    ahead = forecast(fit(fixed, [0, 1], draws=400), [0, 1, 5])
+    standard((ahead["v"].diff()[:, -1] - 2) / 2, (ahead["y"] - ahead["v"][:, -1]) / 0.1)
+
+
+@pytest.mark.parametrize("old_data", [None, torch.tensor([0.0, 9.0, 20.0])])
+def test_a_path_that_is_wholly_observed_goes_on_from_its_end(old_data):
+    def model(times, path):
+        sigma = pyro.sample("sigma", dist.LogNormal(0.0, 1.0))
+        pyro.sample("v", Diffusion(0.0, sigma, times, start=0.0), obs=path)
+
+    ahead = forecast(
+        fit(model, range(3), torch.tensor([0.0, 9.0, 20.0]), draws=400), range(4), old_data
+    )
+    standard((ahead["v"][:, -1] - 20) / ahead["sigma"])
+
+
+def test_a_reparameterised_path_can_only_be_continued():
+    model = pyro.poutine.reparam(ou_model, {"v": DiffusionReparam()})
+    mcmc = fit(model, GRID, Y, draws=5, warmup=0, save=["v", "v_brownian", "mu", "sigma"])
+    torch.testing.assert_close(
+        forecast(mcmc, GRID.extend([4]))["v"][:, :76], mcmc.get_samples()["v"]
+    )
+    with pytest.raises(ValueError, match="begin with the fitted one"):
+        forecast(mcmc, TimeGrid([3, 4]))
+
+
+def test_the_mesh_check_sees_a_change_in_spread_alone():
+    def model(grid):
+        pyro.sample("v", Diffusion(lambda t, v: -1.6 * v, 1.0, grid, start=0.0))
+
+    row = check_mesh(fit(model, TimeGrid(range(9))))["v"]
+    assert row.verdict == "moved" and abs(row.shift) < 0.2 and row.sd_ratio < 0.7

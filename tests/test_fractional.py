@@ -173,7 +173,7 @@ def test_refusals(make, message):
         fit(lambda: pyro.sample("v", make()))
 
 
-@pytest.mark.parametrize("driven", [False, True])
+@pytest.mark.parametrize("driven", [False, True, "reparameterised"])
 def test_a_forecast_of_long_memory_is_refused(driven):
     def model(grid):
         if driven:
@@ -183,5 +183,6 @@ def test_a_forecast_of_long_memory_is_refused(driven):
         )
 
     grid = TimeGrid(range(5))
+    model = poutine.reparam(model, {"v": DiffusionReparam()} if driven == "reparameterised" else {})
     with pytest.raises(ValueError, match="whole past"):
         forecast(fit(model, grid, draws=5, warmup=0), grid.extend([5]))

@@ -120,3 +120,27 @@ def test_negative_leverage_is_recovered(substeps):
     assert draws["rho"].max() < 0
     for name, value in truth.items():
         assert abs(draws[name].mean() - value) < 3.5 * draws[name].std()
+
+
+@pytest.mark.parametrize("law", [EventTimes, PoissonProcess])
+def test_a_negative_rate_is_impossible_even_where_nothing_happened(law):
+    def model():
+        rate = torch.stack(
+            [
+                torch.ones(()),
+                pyro.sample("a", dist.Normal(0.0, 1.0)),
+                torch.ones(()),
+                torch.ones(()),
+            ]
+        )
+        pyro.sample("t", law(rate, TIMES), obs=torch.tensor([2.0]))
+
+    assert_matches(fit(model).get_samples()["a"], Answer.of(stats.truncnorm(0.5, np.inf, -0.5)))
+
+
+def test_each_subject_has_their_own_leverage():
+    grid = TimeGrid([1, 2, 1, 2], subjects=list("aabb"), start=0)
+    noise, rho = torch.tensor([[0.0, 1.0, 3.0], [0.0, -1.0, 0.0]]), torch.tensor([0.6, -0.8])
+    law = VolatilityReturns(torch.ones(2, 3), grid, leverage=rho, noise=noise)
+    np.testing.assert_allclose(law.mean, [0.6, 1.2, 0.8, -0.8])
+    np.testing.assert_allclose(law.stddev, [0.8, 0.8, 0.6, 0.6])

@@ -258,3 +258,15 @@ def test_a_missing_extra_says_what_to_install(function, module, extra, monkeypat
     ):
         patch.setitem(sys.modules, module, None)
         getattr(pyro_pathspace, function)(None)
+
+
+def test_a_frozen_path_is_reported_though_its_scale_mixes():
+    def scaled():
+        sigma = pyro.sample("sigma", dist.LogNormal(0.0, 1.0))
+        v = pyro.sample("v", Diffusion(0.0, sigma, range(40), start=0.0))
+        pyro.sample("y", dist.Normal(v, 0.1).to_event(1), obs=torch.arange(40.0).sin())
+
+    mcmc = fit(
+        scaled, kernel=pyro_pathspace.PathspaceIndependence, reference="prior", warmup=10, draws=300
+    )
+    assert "hardly ever accepted" in str(summary(mcmc))

@@ -16,6 +16,7 @@ from ..compiler.solve import solve
 from ..small_matrices import matvec
 from .brownian import BrownianPathPrior
 from .diffusion import Diffusion, running_sum
+from .fractional import announce_long_memory
 from .functionals import change_of_drift
 from .scheme import Scheme
 
@@ -208,6 +209,7 @@ class FractionalDrive(Coordinates):
 
     def to_path(self, x: torch.Tensor, start: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         diffusion = self.diffusion
+        announce_long_memory()
         dw = diffusion.fractional.colour(self._white(x)).movedim(-1, 0)
         first = diffusion.first_state(start)
         states = solve(self.scheme.step, first, (*diffusion.clock(dw), dw.to(first.dtype)))

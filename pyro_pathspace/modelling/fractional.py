@@ -38,13 +38,13 @@ def fractional_motion(noise: torch.Tensor, times: Any, hurst: torch.Tensor | flo
             f"noise must end in shape ({len(mesh)}, 2), not {tuple(noise.shape)}: circulant "
             "embedding takes two normals a step. Sample BrownianPathPrior(times, state_dim=2)."
         )
-    _announce()
+    announce_long_memory()
     increments = FractionalNoise(mesh, hurst).colour(noise.mT.diff().flatten(-2))
     return torch.nn.functional.pad(increments.cumsum(-1), (1, 0))
 
 
 @effectful(type="fractional_motion")
-def _announce() -> bool:
+def announce_long_memory() -> bool:
     """Lets a forecast see that the model has long memory."""
     return True
 

@@ -40,15 +40,14 @@ class VolatilityReturns(dist.Independent):
         validate_args: bool | None = None,
     ) -> None:
         grid = grid if isinstance(grid, TimeGrid) else TimeGrid(grid)
-        integrated = grid.integrate(variance)
         mean = grid.integrate(drift + torch.zeros_like(variance))
         if (leverage is None) != (noise is None):
             raise ValueError("leverage and noise go together; see Diffusion.driving_noise.")
         if leverage is not None and noise is not None:
             rho = as_tensor(leverage).unsqueeze(-1)
-            mean = mean + rho * grid.sum_steps(variance[..., :-1].sqrt() * noise.diff())
-            integrated = integrated * (1 - rho * rho)
-        returns = dist.Normal(mean, integrated.sqrt(), validate_args)
+            mean = mean + grid.sum_steps(rho * variance[..., :-1].sqrt() * noise.diff())
+            variance = variance * (1 - rho * rho)
+        returns = dist.Normal(mean, grid.integrate(variance).sqrt(), validate_args)
         masked = returns if mask is None else returns.mask(as_tensor(mask).bool())
         super().__init__(masked, 1, validate_args)
 
@@ -92,6 +91,10 @@ class _PiecewiseRate(dist.TorchDistribution):
         rate = self.rate.reshape(-1)[index]
         into_step = torch.as_tensor(when - times[step], dtype=rate.dtype)
         return rate, self._cumulative.reshape(-1)[index] + rate * into_step
+
+    def _is_possible(self) -> torch.Tensor:
+        """Samplers turn validation off, and a negative rate between events would be rewarded."""
+        return (self.rate >= 0).all(-1)
 
     def _rows(self) -> np.ndarray:
         return np.arange(self.rate.shape[:-1].numel()).reshape(self.rate.shape[:-1])
@@ -169,6 +172,7 @@ class EventTimes(_PiecewiseRate):
         happened = torch.as_tensor(~self.censored & np.isfinite(when))
         density = torch.where(happened, hazard * self.relative_risk, 1.0).log()
         density = density - self.relative_risk * exposure
+        density = torch.where(self._is_possible() & (self.relative_risk >= 0), density, -math.inf)
         return density.expand(np.broadcast_shapes(density.shape, self.batch_shape))
 
 
@@ -213,4 +217,5 @@ class PoissonProcess(_PiecewiseRate):
         rate, _ = self._at(when, self._rows()[..., None])
         density = torch.where(torch.from_numpy(np.isfinite(when)), rate, 1.0).log().sum(-1)
         density = density - left_point_pieces(self.rate, self.mesh).sum(-1)
+        density = torch.where(self._is_possible(), density, -math.inf)
         return density.expand(np.broadcast_shapes(density.shape, self.batch_shape))

@@ -10,14 +10,16 @@ import pyro.distributions as dist
 import torch
 from pyro.infer.reparam.reparam import Reparam
 from pyro.poutine.messenger import Messenger
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, biject_to
 
+from ..compiler import active_tracer
 from .bridge_innovations import BridgeInnovations
 from .coordinates import Coordinates, DrivingNoise, FractionalDrive, UnitIncrements, UnitVolatility
 from .diffusion import Diffusion
 from .diffusion_checks import probe_states, require_additive_noise, scale_dependence, singular_rows
 
 CoordinateSystem = Callable[[Diffusion], Coordinates]
+DRIVES = "drives_a_diffusion"  # marks the site that stands in for one
 _NAMES = ("auto", "unit_volatility", "bridge_innovations", "driving_noise")
 
 
@@ -82,15 +84,16 @@ def settle_start(
     observed = diffusion.observed.select(-diffusion.event_dim, 0).to(diffusion.dtype)
     if drawn is None:
         return observed, law.log_prob(observed)
-    # Where the node is known the draw is spare, and any proper density will do for it.
+    # Where the node is known the draw is spare. Its law is swapped for one free of the parameters:
+    # unconstrained, a unit normal about the observation.
     start = torch.where(known, observed, drawn)
-    factor = law.base_dist if isinstance(law, torch.distributions.Independent) else law
-    if not factor.event_shape:
-        weight = torch.where(known, factor.log_prob(start), 0.0)
-        return start, weight.sum(-1) if law.event_shape else weight
-    if law.support is not constraints.real_vector:
-        raise ValueError("A partly observed start must have independent or unbounded coordinates.")
-    spare = torch.where(known, dist.Normal(start, law.stddev).log_prob(drawn), 0.0).sum(-1)
+    support: Any = getattr(law.support, "base_constraint", law.support)
+    if support.event_dim:
+        raise ValueError("A partly observed start must have a support for each coordinate.")
+    transform = biject_to(support)
+    free, centre = transform.inv(drawn), transform.inv(start)
+    spare = dist.Normal(centre, 1.0).log_prob(free) - transform.log_abs_det_jacobian(free, drawn)
+    spare = dist.util.sum_rightmost(torch.where(known, spare, 0.0), len(law.event_shape))
     return start, law.log_prob(start) - law.log_prob(drawn) + spare
 
 
@@ -105,6 +108,7 @@ class DiffusionReparam(Reparam):
 
     def __init__(self, coordinates: str = "auto") -> None:
         self.coordinates = coordinates
+        self._chosen: dict[str, CoordinateSystem] = {}
 
     def apply(self, msg: Any) -> Any:
         name = msg["name"]
@@ -119,10 +123,13 @@ class DiffusionReparam(Reparam):
             # An empty site shows the shape that plates around this one will give it.
             pyro.factor(f"{name}_plates", torch.zeros(outer), has_rsample=True)
             diffusion = diffusion.expand(context.batch_shape + diffusion.batch_shape[len(outer) :])
-            coordinates = choose_coordinates(diffusion, self.coordinates)(diffusion)
+            if active_tracer.get() is None:  # choosing looks at values, which a trace must not
+                self._chosen[name] = choose_coordinates(diffusion, self.coordinates)
+            coordinates = self._chosen[name](diffusion)
+            marked: Any = {DRIVES: True}
             law = start_law(diffusion)
             drawn = None if law is None else pyro.sample(f"{name}_start", law.to_event(extra))
-            x = pyro.sample(f"{name}_brownian", coordinates.prior.to_event(extra))
+            x = pyro.sample(f"{name}_brownian", coordinates.prior.to_event(extra), infer=marked)
         start, start_weight = settle_start(diffusion, drawn)
         path, weight = coordinates.to_path(x, start)
         weight = dist.util.sum_rightmost(weight + start_weight, extra)

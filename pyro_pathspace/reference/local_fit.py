@@ -21,6 +21,7 @@ from .gaussian import Markov, is_free
 from .transport import Features, brownian_gradient, free_part, pull_back
 
 _NUDGE = 1e-7
+_LONGEST_SHIFT = 30.0
 _FLATTEST = 1e-6  # curvature of a linear parameter, relative to its usual one
 
 
@@ -93,6 +94,10 @@ class LocalFit:
             [_dot(a, self._residuals) for a in self._couplings]
         )
         return -solve_upper(root.mT, solve_lower(root, slope)), root
+
+    def bounded_shifts(self) -> list[torch.Tensor]:
+        """For Gibbs draws, which can land where a Newton step overshoots without limit."""
+        return [shift.clamp(-_LONGEST_SHIFT, _LONGEST_SHIFT) for shift in self._residuals]
 
     def shifts(self, moved: Sequence[torch.Tensor] = ()) -> list[torch.Tensor]:
         """What to take from each ``z``, given how far each linear parameter has moved."""

@@ -183,8 +183,10 @@ class Potential(Function):
         if not features.corrected:
             return _Conditional(u, expected, log_jacobian, gaussians, [0.0] * len(gaussians))
         local = LocalFit(tracer, self.density, self.layout.blocks, expected, gaussians)
-        if features.refactored:
-            local.refactor(reference.paths)
+        if not features.refactored:
+            shifts = local.bounded_shifts() if self.layout.held else local.shifts()
+            return _Conditional(u, expected, log_jacobian, gaussians, shifts)
+        local.refactor(reference.paths)
         if not features.linear:
             return _Conditional(u, expected, log_jacobian, local.gaussians, local.shifts())
         spreads = metric.root.diagonal()

@@ -56,7 +56,8 @@ def refitted_everywhere(fitter: Fitter, reference: Reference) -> tuple[Reference
 
     plain = energies(reference._replace(metric=metric))
     near = (points**2).sum(1) < 10
-    is_steep = (plain - plain[0] > _WALL / 3)[near].any()
+    # A Gibbs draw can land anywhere, and only a Gaussian fit holds everywhere.
+    is_steep = not fitter.layout.held and (plain - plain[0] > _WALL / 3)[near].any()
     if not (is_steep or _is_straight(fitter, reference, fitter.paths.probes[0])):
         return None, False
     # Curvature at the mean alone fits a path that is far from Gaussian worse than its average.

@@ -68,6 +68,11 @@ class Chain:
         self.tally.evaluations += self.potential.cost
         if not state.is_valid:
             raise ValueError(f"The model's log density or its gradient is not finite at {origin}.")
+        if np.abs(state.x - x).max() > 1e-6 * (1 + np.abs(x).max()):
+            raise ValueError(
+                f"The fitted reference cannot represent {origin}: they are too far from what "
+                "warm-up saw. Run a longer warm-up, or use reference='prior'."
+            )
         self.state = state
 
 

@@ -93,7 +93,13 @@ class FromValues(Walk):
         elif value is None:
             value = law.sample() if transform is None else near_prior_median({"fn": law})
         value = value.detach().to(torch.get_default_dtype())
-        return value if transform is None else transform.inv(value).detach()
+        free = value if transform is None else transform.inv(value).detach()
+        if key[1] == "start" and (known := site.law.known.select(-site.law.event_dim, 0)).any():
+            # The path does not determine these spare values; see settle_start.
+            observed = site.law.observed.select(-site.law.event_dim, 0)
+            spare = transform.inv(torch.where(known, observed, value)) + torch.randn(free.shape)
+            free = torch.where(known, spare, free).detach()
+        return free  # type: ignore[no-any-return]
 
     def brownian(self, site: Site, prior: BrownianPathPrior, invert: Any) -> torch.Tensor:
         path = self._given(site)

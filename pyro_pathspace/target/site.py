@@ -14,7 +14,7 @@ from torch.distributions import constraints, transform_to
 
 from ..modelling.diffusion import Diffusion
 from ..modelling.diffusion_checks import OutsideSupport, check_diffusion
-from ..modelling.observations import PoissonProcess
+from ..modelling.observations import EventTimes, PoissonProcess
 
 _BOUNDS = ("lower_bound", "upper_bound")
 
@@ -200,12 +200,15 @@ def _support(law: Any) -> Any:
 
 
 def _is_bounded(constraint: Any) -> bool:
-    return any(hasattr(constraint, name) for name in _BOUNDS)
+    while hasattr(constraint, "base_constraint"):
+        constraint = constraint.base_constraint
+    return constraint is constraints.simplex or any(hasattr(constraint, n) for n in _BOUNDS)
 
 
 def _guards_itself(law: Any) -> bool:
-    """These take the logarithm of their only bounded parameter."""
-    return type(law) in (dist.Normal, dist.LogNormal, dist.HalfNormal, dist.Exponential)
+    """These check their bounded parameters, or take the logarithm of the only one."""
+    logged = (dist.Normal, dist.LogNormal, dist.HalfNormal, dist.Exponential)
+    return type(law) in (*logged, EventTimes, PoissonProcess)
 
 
 def _feasible(law: Any, like: torch.Tensor) -> torch.Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,7 +23,7 @@ from .slots import Key, arrange
 from .walk import SITES_CHANGE, FromVector, Plan, Walk
 
 AnyWalk = TypeVar("AnyWalk", bound=Walk)
-_ATTEMPTS = 40
+_ATTEMPTS, _PROBES = 40, 12
 _NUMERICAL_FAILURES = (
     torch.linalg.LinAlgError,
     np.linalg.LinAlgError,
@@ -173,7 +174,7 @@ class Target:
             )
         x = self.flatten(self.example)
         self._refuse_randomness(x)
-        self._find_unused(x, self.flatten(self._first_valid_walk({})))
+        self._find_unused(x)
 
     def _refuse_randomness(self, x: np.ndarray) -> None:
         before = torch.get_rng_state()
@@ -186,26 +187,31 @@ class Target:
                 "sample site, or draw it once and pass it in."
             )
 
-    def _find_unused(self, x: np.ndarray, other: np.ndarray) -> None:
-        masked = {n for n in self.latent_names if self.example.sites[n].mask is not None}
-        with evaluating():
-            for name in masked:
-                slot, mask = self.plan.slots[name, "value"], self.example.sites[name].mask
-                assert mask is not None
-                if slot.shape != self.example.sites[name].value.shape and slot.prior is None:
-                    continue
-                where = self.example.sites[name].event_mask().expand(slot.shape)
-                moved = x.copy()
-                shifted = other[slot.span] + (slot.prior is None) * 0.37
-                kept = slot.as_stored(where).reshape(-1).numpy()
-                moved[slot.span] = np.where(kept, x[slot.span], shifted)
-                with contextlib.suppress(*_NUMERICAL_FAILURES):
-                    here, there = self.walk_at(x), self.walk_at(moved)
-                    for walk in (here, there):
-                        walk.sites[name].ignore_mask()
-                    one, two = here.terms(), there.terms()
-                    if not mask.requires_grad and all(one[n] == two[n] for n in one if n != name):
-                        self.plan.unused.add(name)
+    def _find_unused(self, x: np.ndarray) -> None:
+        masked = [n for n in self.latent_names if self.example.sites[n].mask is not None]
+        if masked:  # a dependence may be switched off at any one point
+            points = [x, *(self.flatten(self._first_valid_walk({}, k)) for k in range(_PROBES))]
+            self.plan.unused = {
+                name
+                for name in masked
+                if all(self._is_unused(name, *pair) for pair in pairwise(points))
+            }
+
+    def _is_unused(self, name: str, x: np.ndarray, other: np.ndarray) -> bool:
+        """Whether no other site notices a change in this one's masked entries."""
+        slot, site = self.plan.slots[name, "value"], self.example.sites[name]
+        if slot.shape != site.value.shape and slot.prior is None:
+            return False
+        kept = slot.as_stored(site.event_mask().expand(slot.shape)).reshape(-1).numpy()
+        moved = x.copy()
+        moved[slot.span] = np.where(kept, x[slot.span], other[slot.span] + 0.37 * (not slot.prior))
+        with evaluating(), contextlib.suppress(*_NUMERICAL_FAILURES):
+            here, there = self.walk_at(x), self.walk_at(moved)
+            for walk in (here, there):
+                walk.sites[name].ignore_mask()
+            one, two = here.terms(), there.terms()
+            return all(one[n] == two[n] for n in one if n != name)
+        return False
 
 
 def gradients(value: torch.Tensor, leaves: Sequence[torch.Tensor]) -> list[torch.Tensor]:

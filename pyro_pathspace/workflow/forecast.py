@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
 from typing import Any
 
@@ -11,14 +12,10 @@ import torch
 
 from ..kernel.memory import require_bytes
 from ..kernel.recipe import whole_number
-from ..modelling.brownian import BrownianPathPrior
 from ..modelling.continuation import Continuation
-from ..modelling.diffusion import Diffusion
-from ..modelling.grid import Mesh
 from ..target.site import Site
-from ..target.target import evaluating
-from ..target.walk import named
-from .fit import Fit, Replay, Timeline
+from .fit import Fit
+from .forward import Forward, observed_inputs
 
 
 def forecast(
@@ -27,8 +24,8 @@ def forecast(
     """Calls the model with new arguments, such as ``grid.extend(later)``, at each posterior draw.
 
     A path keeps the draw's values at the fitted nodes, is filled in between them, and goes on
-    past the last by its own SDE with that draw's parameters. Every observation is simulated
-    afresh, so the data may be given as None.
+    past the last by its own SDE with that draw's parameters. Observations are simulated afresh, so
+    the data may be given as None; only those that other sites depend on keep their values.
 
     :param num_draws: Use this many evenly spaced draws, rather than all.
     :returns: The draws of every site, ``(draws, ...)``, in the order of ``get_samples()``.
@@ -43,10 +40,10 @@ def forecast(
     count = total if num_draws is None else min(whole_number("num_draws", num_draws), total)
     if not (args or kwargs):
         args, kwargs = fit.args, fit.kwargs
-    continuations: dict[str, Continuation] = {}
+    inputs, plans = observed_inputs(fit), dict[str, Continuation]()
 
     def run(number: int) -> dict[str, Site]:
-        return _Forward(fit, number, continuations).run(fit.recipe.model, args, kwargs)
+        return Forward(fit, number, inputs, plans).run(fit.recipe.model, args, kwargs)
 
     first = run(0)
     _refuse_factors_on_new_values(first, run(0))
@@ -59,7 +56,15 @@ def forecast(
         for name in names:
             value = sites[name].value
             rows[name].append(value.to(dtype) if value.is_floating_point() else value)
-    return {name: _stacked(values) for name, values in rows.items()}
+    draws = {name: _stacked(values) for name, values in rows.items()}
+    for name in (name for name in fit.paths if name in draws):
+        if failed := int((~draws[name].isfinite()).reshape(count, -1).any(1).sum()):
+            warnings.warn(
+                f"In {failed} of {count} draws, {name!r} left its state space or overflowed. Use "
+                "a lamperti map, or a finer mesh.",
+                stacklevel=2,
+            )
+    return draws
 
 
 def _stacked(values: list[torch.Tensor]) -> torch.Tensor:
@@ -81,94 +86,3 @@ def _refuse_factors_on_new_values(first: dict[str, Site], second: dict[str, Site
                 "cannot be simulated. Write a drift with Diffusion rather than girsanov, and "
                 "data with pyro.sample(..., obs=...)."
             )
-
-
-class _Forward(Replay):
-    def __init__(self, fit: Fit, number: int, continuations: dict[str, Continuation]) -> None:
-        super().__init__(fit.draw(number))
-        self._fit, self._continuations = fit, continuations
-        self._is_on_new_times = False
-
-    def value_for(self, site: Site) -> torch.Tensor | None:
-        fitted = self._fit.sites.get(site.name)
-        if (
-            site.is_data
-            and (fitted is None or fitted.is_data)
-            and not hasattr(site.law, "state_dim")
-        ):
-            site.msg["is_observed"] = False
-            return None
-        with named(site.name):
-            if site.name in self._fit.paths:
-                return self._path(site)
-            value = super().value_for(site)
-            if site.name in self.values and value is not None and value.shape != site.law.shape():
-                raise ValueError(
-                    f"its draws have shape {tuple(value.shape)}, but with the new arguments it "
-                    f"has {tuple(site.law.shape())}. Only paths and data may change shape."
-                )
-        return value
-
-    def _pyro_fractional_motion(self, msg: Any) -> None:
-        if self._is_on_new_times:
-            raise ValueError(_LONG_MEMORY)
-
-    def _path(self, site: Site) -> torch.Tensor:
-        law, line = site.law, self._fit.timeline(site.name)
-        assert line is not None
-        nodes, order = np.unique(line.nodes, return_index=True)
-        if site.name not in self._continuations:
-            fitted = self._fit.sites[site.name].law
-            self._continuations[site.name] = _plan(fitted, law, line._replace(nodes=nodes))
-        plan = self._continuations[site.name]
-        if not np.array_equal(law.mesh.times, line.mesh.times):
-            self._is_on_new_times = True
-        path = self.values[site.name].double().index_select(line.axis, torch.from_numpy(order))
-        if isinstance(law, BrownianPathPrior):
-            motion = Diffusion(0.0, 1.0, law.mesh, start=0.0, state_dim=law.state_dim)
-            law = motion.expand(law.batch_shape)
-        return plan.draw(law, path)
-
-
-_LONG_MEMORY = (
-    "Fractional noise depends on its whole past, so it cannot be continued or filled in. Fit on a "
-    "mesh that has the new times already, with the observations there masked."
-)
-
-
-def _plan(fitted: Any, law: Any, line: Timeline) -> Continuation:
-    old, new = line.mesh, law.mesh
-    if fitted.batch_shape != law.batch_shape or _subjects(old) != _subjects(new):
-        raise ValueError("its subjects or plates differ from those that were fitted.")
-    if (old.clock.seconds, old.clock.epoch) != (new.clock.seconds, new.clock.epoch):
-        raise ValueError(
-            "its times are counted from another origin, or in another unit, than those fitted. "
-            "Make them with grid.extend(...), or give TimeGrid the same start and unit."
-        )
-    shape = np.broadcast_shapes(old.batch_shape, new.batch_shape)
-    before, after = (np.broadcast_to(t, (*shape, t.shape[-1])) for t in (line.times, new.times))
-    if (after[..., 0] < old.times[..., 0]).any():
-        raise ValueError("the new times start before the fitted path does.")
-    plan = Continuation(before, after, old.steps.max() if len(old) > 1 else np.inf)
-    between, later = plan.fraction > 0, plan.ahead > 0
-    if getattr(law, "hurst", None) is not None and (between | later).any():
-        raise ValueError(_LONG_MEMORY)
-    unknown = between & (line.nodes[plan.right] - line.nodes[plan.left] > 1)
-    if unknown.any() or (plan.left < 0).any() or (later.any() and line.nodes[-1] < len(old) - 1):
-        raise ValueError(
-            "it was kept at some nodes only, and these times need others. Keep its last node to "
-            "forecast, and give a grid of kept and later times alone."
-        )
-    with evaluating():
-        pins = law.pins if isinstance(law, BrownianPathPrior) else law.time_last(law.known).numpy()
-    if (pins[..., 1:] & (between | later)[..., None, 1:]).any():
-        raise ValueError(
-            "it is pinned or observed exactly at a new time. Refit with that observation, or "
-            "give NaN there."
-        )
-    return plan
-
-
-def _subjects(mesh: Mesh) -> list[Any] | None:
-    subjects = None if mesh.grid is None else mesh.grid.subjects
-    return None if subjects is None else list(subjects)

@@ -14,6 +14,7 @@ from ..kernel.run import Run, starting_points
 from ..modelling.grid import TimeGrid
 from ..statistics import effective_size, split
 from .fit import Fit, Timeline
+from .summary import sampler_problems
 from .tables import Table, listed, rows_of, varying
 
 _FACTOR = 4
@@ -45,24 +46,23 @@ def check_mesh(mcmc: Any, *args: Any, tolerance: float = 0.25, **kwargs: Any) ->
         args = tuple(map(_finer, fit.args))
         kwargs = {name: _finer(value) for name, value in fit.kwargs.items()}
     coarse = {name: fit.draws[name] for name in fit.sites if name in fit.draws}
-    finer = _refit(fit, args, kwargs, coarse)
+    finer, problems = _refit(fit, args, kwargs, coarse)
     rows = {}
     for name, draws in finer.items():
         is_path = fit.timeline(name) is not None
         both = (rows_of(name, d.double().numpy(), is_path) for d in (coarse[name], draws))
         for (label, before), (_, after) in zip(*both, strict=True):
-            moving = varying(before) & varying(after)
+            moving = varying(before) | varying(after)
             if moving.any():
                 rows[label] = _compare(before[..., moving], after[..., moving], tolerance)
     moved, unsure = (
         [label for label, row in rows.items() if row.verdict == verdict]
         for verdict in ("moved", "unsure")
     )
-    problems = []
     if moved:
         problems.append(
-            f"The mesh is too coarse: {listed(moved)} moved by more than {tolerance:g} posterior "
-            "standard deviations. Fit with more substeps, and check again."
+            f"The mesh is too coarse: {listed(moved)} moved, in mean or in spread, by more than "
+            f"{tolerance:g} posterior standard deviations. Fit with more substeps, and check again."
         )
     elif unsure:
         problems.append(
@@ -79,15 +79,23 @@ def _finer(value: Any) -> Any:
 
 def _refit(
     fit: Fit, args: Any, kwargs: Any, coarse: dict[str, torch.Tensor]
-) -> dict[str, torch.Tensor]:
-    """Draws of the sites that both meshes share. Cuts ``coarse`` down to the same nodes."""
+) -> tuple[dict[str, torch.Tensor], list[str]]:
+    """Draws of the sites that both meshes share, and any problems. Cuts ``coarse`` to match."""
     recipe = replace(fit.recipe, keep={}, saved=tuple(coarse))
     try:
         sites = recipe.prepare(args, kwargs).target.example.sites
     except (ValueError, RuntimeError) as error:
         error.add_note("Give check_mesh all of the model's arguments, made for the finer mesh.")
         raise
-    if not any(len(sites[name].law.mesh) > len(fit.sites[name].law.mesh) for name in fit.paths):
+    same = [
+        name for name in fit.paths if len(sites[name].law.mesh) <= len(fit.sites[name].law.mesh)
+    ]
+    problems = [f"The mesh of {listed(same)} got no finer, so it was not checked."] if same else []
+    if any(sites[name].msg["fn"].support.is_discrete for name in recipe.gibbs_sites):
+        problems.append("The refit used gibbs_fn. It is wrong if that is tied to the coarse mesh.")
+    else:
+        recipe = replace(recipe, gibbs_fn=None, gibbs_sites=())
+    if same == fit.paths:
         raise ValueError(
             "No path's mesh got finer. Give check_mesh the model's arguments for a finer mesh."
         )
@@ -109,7 +117,8 @@ def _refit(
     while run.warmup_left:
         run.iterate()
     draws = codec.unpack(run.sample(count))
-    return {name: draws[name].unsqueeze(0) for name in coarse}
+    problems += [f"In the refit: {p}" for p in sampler_problems([run.record.diagnostics()], count)]
+    return {name: draws[name].unsqueeze(0) for name in coarse}, problems
 
 
 def _shared_nodes(line: Timeline, finer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,6 +134,7 @@ def _shared_nodes(line: Timeline, finer: np.ndarray) -> tuple[np.ndarray, np.nda
     return shared, nodes[shared]
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def _compare(before: np.ndarray, after: np.ndarray, tolerance: float) -> Shift:
     means, sds = ([f(d, axis=(0, 1)) for d in (before, after)] for f in (np.mean, np.std))
     variances = [
@@ -132,10 +142,10 @@ def _compare(before: np.ndarray, after: np.ndarray, tolerance: float) -> Shift:
     ]
     shift, error = (means[1] - means[0]) / sds[1], np.sqrt(sum(variances)) / sds[1]
     margin = error * NormalDist().inv_cdf(1 - 0.025 / len(shift))
-    verdict = "unsure"
-    if (np.abs(shift) > np.maximum(tolerance, margin + tolerance / 2)).any():
+    verdict, widening = "unsure", np.abs(np.log(sds[1] / sds[0]))
+    if (np.maximum(np.abs(shift), widening) > np.maximum(tolerance, margin + tolerance / 2)).any():
         verdict = "moved"
-    elif (np.abs(shift) + 2 * error < tolerance).all():
+    elif (np.maximum(np.abs(shift) + 2 * error, widening) < tolerance).all():
         verdict = "fine"
     k = np.abs(shift).argmax()
     values = (means[0], means[1], shift, error, sds[1] / sds[0])

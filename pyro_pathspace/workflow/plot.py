@@ -71,8 +71,8 @@ def plot_path(
         _draw_bands(panel, labelled(line.mesh, times[real]), series, levels, draws)
         for k, (when, values) in enumerate([given] if given else found):
             when, label = labelled(line.mesh, when[index]), None if k else "data"
-            if np.isfinite(values[index]).any():
-                size = 4 if len(when) < 300 else 1.5
+            if count := np.isfinite(values[index]).sum():
+                size = 4 if count < 300 else 1.5
                 panel.plot(when, values[index], ".", color="black", markersize=size, label=label)
         panel.set_ylabel(_panel_name(name, line, index), parse_math=False)
     axes[0].legend(

@@ -45,7 +45,11 @@ def summary(mcmc: Any) -> Table:
             rows[label] = _row(columns, is_path or columns.shape[2] > MOST_LISTED)
         if name in fit.latent and not _may_be_constant(fit, name) and (draws == draws[:, :1]).all():
             stuck.append(name)
-    problems = [*fit.problems, *_sampler_problems(fit), *_mixing_problems(fit, rows, stuck)]
+    problems = [
+        *fit.problems,
+        *sampler_problems(fit.diagnostics, fit.chains * fit.length),
+        *_mixing_problems(fit, rows, stuck),
+    ]
     caveat = " One chain cannot reveal a second mode; run_chains runs several." * (fit.chains == 1)
     return Table(rows, problems, f"No problems found.{caveat}")
 
@@ -73,16 +77,27 @@ def _row(columns: np.ndarray, is_many: bool) -> Row:
     return Row(*(value if value is None else float(value) for value in moments + worst))
 
 
-def _sampler_problems(fit: Fit) -> Iterator[str]:
-    yield from dict.fromkeys(c for d in fit.diagnostics for c in d.get("warm-up concerns", ()))
-    divergences = sum(len(found.get("divergences", ())) for found in fit.diagnostics)
+def sampler_problems(diagnostics: list[dict[str, Any]], draws: int) -> Iterator[str]:
+    yield from dict.fromkeys(c for d in diagnostics for c in d.get("warm-up concerns", ()))
+    if any(map(_is_stuck, diagnostics)):
+        yield (
+            "The path's own move was hardly ever accepted, at least for a long stretch, so its ESS "
+            "may come from the parameters alone. Use PathspaceHMC's defaults, and a longer warm-up."
+        )
+    divergences = sum(len(found.get("divergences", ())) for found in diagnostics)
     if divergences:
         yield (
-            f"{divergences} of {fit.chains * fit.length} draws had a divergence: a proposal met an "
+            f"{divergences} of {draws} draws had a divergence: a proposal met an "
             "impossible state, or a region too sharp for the step size, which the chain may then "
             "visit too rarely. Try target_accept_prob=0.95, a finer mesh, or priors that keep a "
             "rate times the mesh's step below 1."
         )
+
+
+def _is_stuck(diagnostics: dict[str, Any]) -> bool:
+    chances = np.array(diagnostics.get("per draw", {}).get("accept_prob", [1.0]))
+    longest = np.diff(np.flatnonzero(chances > 0.01), prepend=-1, append=len(chances)).max() - 1
+    return bool(chances.mean() < 0.01 or longest > max(20, len(chances) / 10))
 
 
 def _mixing_problems(fit: Fit, rows: dict[str, Row], stuck: list[str]) -> Iterator[str]:
