@@ -16,6 +16,8 @@ from pyro_pathspace import (
     TimeGrid,
     examples,
 )
+from pyro_pathspace.reference.metric_fit import straighten
+from pyro_pathspace.reference.moving_fit import fit_moving
 from pyro_pathspace.reference.potential import Reference
 from pyro_pathspace.reference.tails import refitted_everywhere
 from pyro_pathspace.reference.transport import Features
@@ -46,13 +48,15 @@ def warmed_up(workload, iterations=200, **options):
 def test_the_potential_is_an_exact_change_of_variable(make, corrected):
     run = warmed_up(make(), 60)
     fitter = run.fitter
-    reference = fitter.straighten(
-        fitter.refit(
+    reference = straighten(
+        fitter,
+        fit_moving(
+            fitter,
             fitter.start(run.chain.state.x, 20)[0]._replace(
                 metric=run.chain.potential.reference.metric
             ),
             5,
-        )
+        ),
     )
     potential = fitter.potential(
         reference._replace(features=reference.features._replace(corrected=corrected))
@@ -63,7 +67,7 @@ def test_the_potential_is_an_exact_change_of_variable(make, corrected):
 def test_the_reference_refitted_everywhere_is_an_exact_change_of_variable():
     workload = examples.Workload(level_model, (torch.randn(12).cumsum(0), -2.0, 2.0), "v", ())
     run = warmed_up(workload, 60)
-    plain = run.fitter.refit(run.chain.potential.reference, 5)
+    plain = fit_moving(run.fitter, run.chain.potential.reference, 5)
     reference = refitted_everywhere(run.fitter, plain)[0]
     assert reference.features.linear == (2,)
     potential = run.fitter.potential(reference)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .climb import climb
 from .fit import Fitter
 from .path_fit import Paths, Score
 from .potential import Reference
@@ -71,7 +72,7 @@ def find_posterior(
         fitter.steer((best if is_new or attempt == 0 else modes[0]).steering)
         if attempt and not is_new:
             break
-        reference, settled = fitter.search(Reference(reference.metric, best.paths))
+        reference, settled = climb(fitter, Reference(reference.metric, best.paths))
         if fitter.layout.parameters == 0:
             break
     return Found(reference, settled, rival)

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..reference.climb import follow
 from ..reference.fit import Fitter
+from ..reference.metric_fit import rescale, straighten
 from ..reference.parameters import widen_to
 from ..reference.potential import Potential, Reference
 from ..reference.tails import refitted_everywhere
@@ -37,7 +39,7 @@ def under_the_prior(fitter: Fitter, reference: Reference, xs: Sequence[np.ndarra
     reference = Reference(reference.metric.without_swell())
     for _ in range(2):
         potential = fitter.potential(reference)
-        reference = fitter.rescale(reference, np.array([potential.locate(x) for x in xs]))
+        reference = rescale(fitter, reference, np.array([potential.locate(x) for x in xs]))
     return reference
 
 
@@ -56,7 +58,7 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
         )
 
     if options.fitted or not layout.blocks:
-        new = fitter.straighten(widened(fitter.follow(widened(old, 1.0), mean), 0.7))
+        new = straighten(fitter, widened(follow(fitter, widened(old, 1.0), mean), 0.7))
         local, opens_a_tail = refitted_everywhere(fitter, new)
 
         def candidates() -> Iterator[Reference]:

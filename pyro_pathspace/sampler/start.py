@@ -9,7 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..reference.fit import Fitter
+from ..reference.metric_fit import first_scales, rescale
 from ..reference.modes import Found, find_posterior
+from ..reference.moving_fit import fit_moving
 from ..reference.potential import Reference
 from .chain import Chain
 from .options import Options
@@ -31,11 +33,11 @@ def first_reference(
         found = find_posterior(fitter, starts, rng)
     else:
         reference, value = fitter.start(x, 40)
-        found = Found(fitter.first_scales(reference), True, None) if value < math.inf else None
+        found = Found(first_scales(fitter, reference), True, None) if value < math.inf else None
     if found is None:
         fitter.release_steering()
         return None
-    reference = fitter.rescale(fitter.refit(found.reference, 10))
+    reference = rescale(fitter, fit_moving(fitter, found.reference, 10))
     if may_search or fitter.steering():
         x = _typical_point(fitter, reference, rng, x)
     if not options.fitted and reference.paths:

@@ -1,0 +1,173 @@
+"""Fits the paths at several values of the parameters, so that the reference moves with them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+
+from . import transport
+from .fit import HALF_WIDTH, Fitter
+from .gaussian import Markov, still
+from .parameters import Metric
+from .path_fit import Paths, score
+from .potential import Reference
+from .response import respond
+from .transport import Features
+
+_MOST_FEATURES = 24
+_MOST_SLOPES = 60_000_000
+_MISFIT_POINTS = 12
+_TOLERABLE_MISFIT = 1.0
+
+
+def fit_moving(
+    fitter: Fitter,
+    reference: Reference,
+    rounds: int,
+    side_rounds: int = 3,
+    least_pull: float = 1e-9,
+) -> Reference:
+    """Refits the paths at the metric's centre, and their response around it."""
+    metric = reference.metric
+    paths, found = fitter.paths.settle(metric.centre, reference.paths, rounds, steer=True)
+    fitted = Reference(metric, paths)
+    if not paths or found.value == math.inf or fitter.layout.parameters == fitter.layout.discrete:
+        return fitted
+    features = _choose_features(fitter, fitted, least_pull)
+    indices = [features.indices(fitter.groups, b.shape[1]) for b in fitter.layout.blocks]
+    widths = HALF_WIDTH * metric.spreads(fitter.groups)
+    if not any(map(len, indices)):
+        return fitted
+    on_axes: list[list[tuple[np.ndarray, Paths]]] = []
+    for moving in max(indices, key=len):
+        change = np.zeros(len(widths))
+        change[moving] = widths[moving]
+        change, below, above = _either_side(
+            fitter, reference._replace(paths=paths), change, side_rounds
+        )
+        on_axes.append([(-change, below), (change, above)])
+
+    def responding(off_axes: list[tuple[np.ndarray, Paths]]) -> Reference:
+        responses = []
+        for k, index in enumerate(indices):
+            fits = [*(fit for pair in on_axes[: len(index)] for fit in pair), *off_axes]
+            deltas = np.array([change[index] for change, _ in fits])
+            own = [fit[k] for _, fit in fits]
+            responses.append(respond(paths[k], own, deltas) if len(index) else still(paths[k], 0))
+        return Reference(metric, paths, tuple(responses), features)
+
+    moving = responding([])
+    moving = responding(_off_axes(fitter, moving, min(2 * len(on_axes), len(fitter.probes))))
+    # Where the response misleads, as when the fits on either side found other modes, drop it.
+    unmoved = moving._replace(
+        responses=tuple(still(p, len(i)) for p, i in zip(paths, indices, strict=True))
+    )
+    with_it, without = (
+        score(fitter.potential(r), fitter.probes).energies for r in (moving, unmoved)
+    )
+    moving = moving if np.mean(with_it < without + 1) >= 0.3 else unmoved
+    return _corrected_if_worthwhile(fitter, moving)
+
+
+def _off_axes(fitter: Fitter, reference: Reference, count: int) -> list[tuple[np.ndarray, Paths]]:
+    """Means at parameters drawn from the metric, which show how parameters interact."""
+    fits = []
+    for _ in range(count):
+        change = _typical_change(fitter, reference)
+        guess = predict(fitter, reference, change)
+        paths, found = fitter.paths.settle(
+            reference.metric.centre + change, guess, 3, means_only=True
+        )
+        if found.value < math.inf:
+            fits.append((change, paths))
+    return fits
+
+
+def _typical_change(fitter: Fitter, reference: Reference) -> np.ndarray:
+    u = fitter.rng.standard_normal(fitter.layout.parameters).clip(-2, 2)
+    u[: fitter.layout.discrete] = 0.0
+    metric = Metric(*map(torch.from_numpy, reference.metric))
+    return transport.parameters_at(fitter.groups, metric, torch.from_numpy(u))[0].numpy()
+
+
+def _corrected_if_worthwhile(fitter: Fitter, reference: Reference) -> Reference:
+    """The correction triples the cost, so it must remove a good part of the misfit."""
+    count, size = fitter.layout.parameters, fitter.layout.size
+    points = np.zeros((_MISFIT_POINTS, size))
+    points[:, :count] = 1.3 * fitter.rng.standard_normal((len(points), count)).clip(-2, 2)
+    points[:, : fitter.layout.discrete] = 0.0
+
+    def misfit(candidate: Reference) -> float:
+        """The mean's distance from the paths' conditional mean, in nats."""
+        potential, found = fitter.potential(candidate), []
+        for point in points:
+            slope = score(potential, fitter.paths.probes, point).gradient[count:]
+            found.append(0.5 * float(slope @ slope))
+        return float(np.quantile(np.nan_to_num(found, nan=1e300, posinf=1e300), 0.75))
+
+    plain = misfit(reference)
+    if plain < _TOLERABLE_MISFIT:
+        return reference
+    corrected = reference._replace(features=reference.features._replace(corrected=True))
+    return corrected if misfit(corrected) < 0.4 * plain else reference
+
+
+def _either_side(
+    fitter: Fitter, reference: Reference, change: np.ndarray, rounds: int
+) -> tuple[np.ndarray, Paths, Paths]:
+    for _ in range(4):
+        sides = [_settle_at(fitter, reference, sign * change, rounds) for sign in (-1, 1)]
+        if sides[0] is not None and sides[1] is not None:
+            return change, sides[0], sides[1]
+        change = change / 4
+    return change, reference.paths, reference.paths
+
+
+def _settle_at(
+    fitter: Fitter, reference: Reference, change: np.ndarray, rounds: int
+) -> Paths | None:
+    theta = reference.metric.centre + change
+    guesses = [reference.paths, predict(fitter, reference, change)][: 1 + bool(reference.responses)]
+    guess = min(guesses, key=lambda paths: fitter.paths.score(theta, paths).value)
+    paths, found = fitter.paths.settle(theta, guess, rounds)
+    return paths if found.value < math.inf else None
+
+
+def predict(fitter: Fitter, reference: Reference, change: np.ndarray) -> Paths:
+    """The paths' Gaussians after a change in the parameters."""
+    if not reference.responses:
+        return reference.paths
+    tensors = reference.with_arrays({k: torch.from_numpy(a) for k, a in reference.arrays().items()})
+    predicted = []
+    for block, markov, response in zip(
+        fitter.layout.blocks, tensors.paths, tensors.responses, strict=True
+    ):
+        delta = change[reference.features.indices(fitter.groups, block.shape[1])]
+        predicted.append(
+            Markov(*(f.numpy() for f in transport.moved(markov, response, torch.from_numpy(delta))))
+        )
+    return tuple(predicted)
+
+
+def recentre(fitter: Fitter, reference: Reference, theta: np.ndarray) -> Reference:
+    paths = predict(fitter, reference, theta - reference.metric.centre)
+    return reference._replace(metric=reference.metric._replace(centre=theta), paths=paths)
+
+
+def _choose_features(fitter: Fitter, reference: Reference, least_pull: float) -> Features:
+    """The shared parameters that pull hardest on the paths, as many as memory allows."""
+    per_feature = sum(field.size for markov in reference.paths for field in markov[:-1])
+    room = min(_MOST_FEATURES, max(_MOST_SLOPES // per_feature, 3))
+    centre, spreads = reference.metric.centre, reference.metric.spreads(fitter.groups)
+    base = fitter.paths.force(centre, reference.paths)
+
+    def pull(j: int) -> float:
+        theta = centre + spreads * (np.arange(len(centre)) == j)
+        change = fitter.paths.force(theta, reference.paths) - base
+        return float(np.nan_to_num(np.linalg.norm(change), nan=np.inf))
+
+    pulls = {int(j): pull(j) for j in fitter.groups.shared if j >= fitter.layout.discrete}
+    strongest = sorted((j for j in pulls if pulls[j] > least_pull), key=pulls.__getitem__)
+    return Features(tuple(sorted(strongest[-room:])), fitter.groups.in_plate)
