@@ -28,7 +28,7 @@ def peer_data(name, workload):
         data["bridge_root"] = np.linalg.cholesky(covariance).T
     if name in ("predator_prey", "fitzhugh"):
         data["start"] = workload.truth["x"][0].numpy()
-    if name == "rough_volatility":
+    if "hurst" in workload.parameters:
         data["lags"] = np.arange(1.0, len(times) + 1)
     if name == "theoph":
         data["typical"] = np.array([0.5, -2.5, -0.7])
@@ -47,7 +47,7 @@ def peer_starts(name, workload, data):
     if name == "rates":
         zeros = np.zeros((len(data["index"]) - 1, len(data["fraction"])))
         return {form: {**_arrays(start), form: zeros} for form in FORMS}
-    if name == "rough_volatility":
+    if "hurst" in workload.parameters:
         start["logit_hurst"] = start.pop("hurst").logit()
         return {form: {**_arrays(start), form: np.zeros(2 * len(steps))} for form in FORMS}
     if name == "nile":

@@ -78,11 +78,13 @@ class Forms:
         density, v = self.ou(p, *theta.values(), 0.0)
         return prior + density + self.returns(v), theta, v
 
-    def rough_volatility(self, p):
-        """Circulant embedding, from Fourier coefficients (`z`) or from local shocks (`path`)."""
+    def fractional(self, p):
+        """By circulant embedding, from Fourier coefficients (`z`) or local shocks (`path`).
+
+        Returns the log prior, the Hurst index and the motion's increments.
+        """
         xp, count = self.xp, len(self.dt)
-        prior, theta = self.priors(p, mu=(0.0, 2.0), log_sigma=(-1.5, 1.0))
-        theta["hurst"] = hurst = 1 / (1 + xp.exp(-p["logit_hurst"]))
+        hurst = 1 / (1 + xp.exp(-p["logit_hurst"]))
         powers = xp.exp(2 * hurst * xp.log(self.data["lags"]))
         powers = xp.concatenate([powers[:1], 0 * powers[:1], powers])
         row = 0.5 * (powers[2:] + powers[:-2]) - powers[1:-1]
@@ -93,10 +95,20 @@ class Forms:
             increments = spectrum.real - spectrum.imag
         else:
             increments = xp.fft.irfft(roots[: count + 1] * xp.fft.rfft(white))[:count]
-        rest = theta["mu"] + theta["sigma"] * self.dt[0] ** hurst * xp.cumsum(increments, 0)
-        v = self.joined(theta["mu"], rest)
-        prior = prior + 2 * xp.log(hurst * (1 - hurst)) + self.normal(white)
-        return prior + self.returns(v), theta, v
+        prior = 2 * xp.log(hurst * (1 - hurst)) + self.normal(white)
+        return prior, hurst, self.dt[0] ** hurst * increments
+
+    def rough_volatility(self, p):
+        prior, theta = self.priors(p, mu=(0.0, 2.0), log_sigma=(-1.5, 1.0))
+        density, theta["hurst"], noise = self.fractional(p)
+        v = self.joined(theta["mu"], theta["mu"] + theta["sigma"] * self.xp.cumsum(noise, 0))
+        return prior + density + self.returns(v), theta, v
+
+    def fractional_ou(self, p):
+        prior, theta = self.priors(p, log_sigma=(0.0, 0.5))
+        density, theta["hurst"], noise = self.fractional(p)
+        x = self.joined(0.0, self.loops.ar1(1 - 0.5 * self.dt, 0.0, theta["sigma"] * noise))
+        return prior + density + self.normal(self.data["0"], x[self.data["index"]], 0.5), theta, x
 
     def survival(self, p):
         density, x = self.euler(p, lambda x: -(1.4 * self.xp.sin(x) + 1), 1.0, 2.0)

@@ -40,7 +40,7 @@ class Nuts:
 
     def __init__(self, form, warmup, draws):
         self._initialise, step = hmc(lambda p: -form(p)[0], algo="NUTS")
-        self._warmup, self._draws = warmup, draws
+        self._warmup, self._draws, self._warm = warmup, draws, None
         self._outputs = jax.jit(jax.vmap(lambda p: form(p)[1:]))
 
         def body(state, _):
@@ -49,14 +49,19 @@ class Nuts:
 
         self._block = jax.jit(lambda state: jax.lax.scan(body, state, length=50))
 
-    def run(self, start, seed):
-        """Parameters, paths, seconds after warm-up, gradients and divergences."""
+    def _warm_up(self, start, seed):
         start = {name: jnp.asarray(value) for name, value in start.items()}
         state = self._initialise(start, self._warmup, rng_key=jax.random.PRNGKey(seed))
         state = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), state)
         for _ in range(self._warmup // 50):
             state, _ = self._block(state)
-        jax.block_until_ready(state)
+        return jax.block_until_ready(state)
+
+    def run(self, start, seed, share_warmup=False):
+        """Parameters, paths, seconds after warm-up, gradients and divergences."""
+        if not (share_warmup and self._warm):
+            self._warm = self._warm_up(start, seed)
+        state = self._warm._replace(rng_key=jax.random.PRNGKey(1000 + seed))
         began, blocks = time.perf_counter(), []
         for _ in range(self._draws // 50):
             state, kept = self._block(state)

@@ -29,8 +29,13 @@ from .scoring import (
 DRAWS, WARMUP, PYRO_BUDGET = 1000, 500, 1.5
 NAMES = "sv_year survival sp500 nile rates veterans coal theoph double_well predator_prey fitzhugh"
 WORKLOADS = {name: (name, getattr(examples, name)) for name in NAMES.split()}
-WORKLOADS["sp500, 4 steps"] = ("sp500", lambda: examples.sp500(4))
-EXTRAS = {"rough_volatility": ("rough_volatility", examples.rough_volatility)}
+# These are shown, but are not in the geometric mean.
+EXTRAS = {
+    "sp500, 4 steps": ("sp500", lambda: examples.sp500(4)),
+    "fractional_ou": ("fractional_ou", examples.fractional_ou),
+    "rough_volatility": ("rough_volatility", examples.rough_volatility),
+}
+ON_A_BUDGET = ("sp500, 4 steps", "fitzhugh")  # half the draws, and NumPyro warms up once
 
 
 def speed(result):
@@ -45,14 +50,14 @@ def cost(result):
     return result.gradients / result.bulk
 
 
-def run_numpyro(name, workload, forms):
+def run_numpyro(name, workload, forms, draws):
     """Every form gets the first seed, and the fastest gets the rest."""
     data = peer_data(name, workload)
     starts = peer_starts(name, workload, data)
-    samplers = {form: Nuts(form_of(name, data), WARMUP, DRAWS) for form in forms}
+    samplers = {form: Nuts(form_of(name, data), WARMUP, draws) for form in forms}
 
     def run(form, seed):
-        theta, path, *counts = samplers[form].run(starts[form], seed)
+        theta, path, *counts = samplers[form].run(starts[form], seed, share_warmup=draws < DRAWS)
         return Result(workload, {**theta, workload.path: path}, *counts).score()
 
     first = {form: run(form, SEEDS[0]) for form in forms}
@@ -104,10 +109,11 @@ def main():
     rows, details, ratios, best_forms = [], [], {}, {}
     for label, (name, make) in (WORKLOADS | EXTRAS).items():
         workload = make()
+        draws = DRAWS // 2 if label in ON_A_BUDGET else DRAWS
         forms = [best_forms[name]] if name in best_forms else FORMS
-        best_forms[name], theirs, by_pyro, inputs = run_numpyro(name, workload, forms)
+        best_forms[name], theirs, by_pyro, inputs = run_numpyro(name, workload, forms, draws)
         ours = {
-            u: [run_ours(workload, s, DRAWS, WARMUP, update=u).score() for s in SEEDS]
+            u: [run_ours(workload, s, draws, WARMUP, update=u).score() for s in SEEDS]
             for u in UPDATES
         }
         ratios[label] = [
@@ -126,7 +132,7 @@ def main():
             [f"`{label}`", *(median(measure, r) for measure in (speed, cost) for r in every)]
             + [
                 {"z": "noise", "path": "centred"}[best_forms[name]]
-                if label in WORKLOADS
+                if "hurst" not in workload.parameters
                 else "noise"
             ]
             + [" / ".join(str(sum(r.divergences for r in found)) for found in every)]

@@ -4,10 +4,8 @@ import sys
 from dataclasses import replace
 
 import numpy as np
-import pyro
-import pyro.distributions as dist
 
-from pyro_pathspace import Diffusion, TimeGrid, examples
+from pyro_pathspace import TimeGrid, examples
 from pyro_pathspace.examples.real import sp500_model
 from pyro_pathspace.examples.workload import simulate
 
@@ -23,26 +21,13 @@ def simulated_volatility(days, substeps):
     return examples.Workload(sp500_model, (grid, returns), "v", (grid.index[1:],), tuple(truth))
 
 
-def fractional_model(grid, y):
-    hurst = pyro.sample("hurst", dist.Beta(2.0, 2.0))
-    sigma = pyro.sample("sigma", dist.LogNormal(0.0, 0.5))
-    v = pyro.sample("v", Diffusion(lambda t, v: -0.5 * v, sigma, grid, start=0.0, hurst=hurst))
-    return pyro.sample("y", dist.Normal(v[grid.index], 0.5).to_event(1), obs=y)
-
-
-def fractional(substeps):
-    truth = {"hurst": 0.3, "sigma": 1.0}
-    y = simulate(fractional_model, TimeGrid(range(1, 33), start=0, substeps=32), None, **truth)["y"]
-    grid = TimeGrid(range(1, 33), start=0, substeps=substeps)
-    return examples.Workload(fractional_model, (grid, y), "v", (grid.index,), tuple(truth))
-
-
 def scored(workload, update):
     options = {"update": update}
     if len(workload.seen) == 1:
         options["keep"] = {workload.path: workload.seen[0]}
         workload = replace(workload, seen=(slice(None),))
-    return [run_ours(workload, seed, 1000, **options).score() for seed in SEEDS]
+    seeds = SEEDS[:1] if workload.args[0].times.numel() > 50_000 else SEEDS
+    return [run_ours(workload, seed, 1000, **options).score() for seed in seeds]
 
 
 def cost_rows(results):
@@ -93,7 +78,7 @@ def subjects():
 
 
 def roughness():
-    sweep("fractional", fractional, (2, 8, 32), "steps between observations")
+    sweep("fractional", examples.fractional_ou, (2, 8, 32), "steps between observations")
 
 
 def nodes():

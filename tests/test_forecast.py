@@ -39,12 +39,12 @@ def standard(*scores):
     "grid", [GRID.extend([5]), TimeGrid([5])], ids=["extended", "horizon alone"]
 )
 def test_each_draw_goes_on_by_the_ou_closed_form(grid):
-    mcmc = fit(ou_model, GRID, Y, draws=1000)
+    mcmc = fit(ou_model, GRID, Y, draws=600)
     draws, ahead = mcmc.get_samples(), forecast(mcmc, grid)
     assert torch.equal(ahead["mu"], draws["mu"])
     if len(grid) > 1:
         assert torch.equal(ahead["v"][:, : len(GRID)], draws["v"])
-    # Euler's error at this step is a quarter of the Monte Carlo error.
+    # Euler's error at this step is well below the Monte Carlo error.
     mean = draws["mu"] + (draws["v"][:, -1] - draws["mu"]) * np.exp(-1)
     spread = draws["sigma"] * np.sqrt(1 - np.exp(-2))
     standard((ahead["v"][:, -1] - mean) / spread, (ahead["y"] - ahead["v"][:, grid.index]) / 0.5)

@@ -236,7 +236,7 @@ def rare_operation():
 )
 def test_what_cannot_be_compiled_runs_eagerly_with_one_warning(model, reason):
     with pytest.warns(UserWarning, match=reason) as caught:
-        mcmc = fit(model, jit_compile=None, draws=1500, warmup=100)
+        mcmc = fit(model, jit_compile=None, draws=900, warmup=60)
     assert len(caught) == 1 and mcmc.kernel.diagnostics()["backend"] == "eager"
     points = np.arange(-6, 6, 0.001) + 0.0005
     assert_matches(

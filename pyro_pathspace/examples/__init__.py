@@ -2,7 +2,7 @@
 
 from .paper import ou_bridge, survival, sv_year
 from .real import coal, nile, rates, rough_volatility, sp500, theoph, veterans
-from .simulated import double_well, fitzhugh, population, predator_prey
+from .simulated import double_well, fitzhugh, fractional_ou, population, predator_prey
 from .workload import Workload
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "coal",
     "double_well",
     "fitzhugh",
+    "fractional_ou",
     "nile",
     "ou_bridge",
     "population",

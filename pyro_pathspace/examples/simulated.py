@@ -86,6 +86,21 @@ def fitzhugh(observations: int = 100) -> Workload:
     return _workload(fitzhugh_model, grid, "y", gamma=1.5, beta=0.8, sigma=0.3, tau=0.1)
 
 
+def fractional_ou_model(grid: TimeGrid, y: torch.Tensor | None) -> torch.Tensor:
+    hurst = pyro.sample("hurst", dist.Beta(2.0, 2.0))
+    sigma = pyro.sample("sigma", dist.LogNormal(0.0, 0.5))
+    x = pyro.sample("x", Diffusion(lambda t, x: -0.5 * x, sigma, grid, start=0.0, hurst=hurst))
+    return pyro.sample("y", dist.Normal(x[..., grid.index], 0.5).to_event(1), obs=y)
+
+
+def fractional_ou(substeps: int = 8) -> Workload:
+    """An OU process driven by fractional noise. The data are the same on every mesh."""
+    truth = {"hurst": 0.3, "sigma": 1.0}
+    fine, grid = (TimeGrid(range(1, 33), start=0, substeps=n) for n in (32, substeps))
+    y = simulate(fractional_ou_model, fine, None, **truth)["y"]
+    return Workload(fractional_ou_model, (grid, y), "x", (grid.index,), tuple(truth))
+
+
 def population(subjects: int = 12) -> Workload:
     """The theophylline model, with 7 to 11 samples from each subject, at times of their own."""
     with simulating():
