@@ -55,7 +55,9 @@ def test_the_readme_runs_from_a_wheel_outside_the_checkout(tmp_path):
     assert str(site) in done.stdout and "No problems found" in done.stdout
 
 
-def test_the_demo(tmp_path):
+def test_the_demo(tmp_path, monkeypatch):
+    for name in ("CI", "PYTEST_XDIST_WORKER"):  # under these Pyro hides its progress bar
+        monkeypatch.delenv(name, raising=False)
     done = run_script(
         tmp_path, "from pyro_pathspace.examples.demo import main; main()", cwd=tmp_path
     )

@@ -191,7 +191,7 @@ def test_the_driving_noise_gradient_is_the_malliavin_derivative():
 def test_every_kernel_gives_the_exact_ou_bridge(kernel, reference):
     workload = ou_bridge()
     draws = 30_000 if reference == "prior" and kernel is not PathspaceHMC else 4000
-    mcmc = fit_workload(workload, kernel=kernel, reference=reference, draws=draws)
+    mcmc = fit_workload(workload, kernel=kernel, reference=reference, draws=draws // 2, thin=6)
     x = mcmc.get_samples()["x"].numpy()
     assert not x[:, [0, -1]].any()
     nodes = [0, 3, 12, 24, 26, 40, 48]

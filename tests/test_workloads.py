@@ -94,7 +94,7 @@ def test_rates_approaches_the_exact_posterior_and_sigma_keeps_mixing():
 SHORT = {
     "sv_year": (lambda: examples.sv_year(2, 40), "z"),
     "survival": (lambda: examples.survival(60, 0.5, 0.02), "z"),
-    "sp500": (lambda: examples.sp500(2, slice(-60, None)), "z"),
+    "sp500": (lambda: examples.sp500(1, slice(-250, None)), "z"),
     "veterans": (examples.veterans, "z"),
     "coal": (examples.coal, "z"),
     "theoph": (examples.theoph, "z"),

@@ -19,7 +19,7 @@ _ROUTES: tuple[tuple[tuple[float, float], ...], ...] = (
     ((0.0, 1.0), (0.003, 1.0), (0.03, 1.0), (0.2, 1.0)),
     ((1.0, 0.0), (1.0, 0.003), (1.0, 0.03), (1.0, 0.2)),
 )
-_MOST_RESTARTS, _PATIENCE = 48, 16
+_MOST_RESTARTS, _PATIENCE = 60, 24
 _APART = 5.0  # standard deviations, at some node
 _CLOSE = 3.0  # nats
 
@@ -108,10 +108,12 @@ def _modes(
         best = min(valid, key=lambda mode: mode.score.value)
         fruitless = 0
         for restart in range(_MOST_RESTARTS):
-            fitter.steer(best.steering)
+            # Some start from a route's end, which may be a poor fit in a better basin.
+            origin = best if restart % 5 < 2 else valid[restart % len(valid)]
+            fitter.steer(origin.steering)
             route = _ROUTES[restart % 2][1 + restart // 2 % 2 :]
             fitter.temper(*route[0])
-            loose = paths.settle(theta, best.paths, 5, steer=True, enough=1.0)[0]
+            loose = paths.settle(theta, origin.paths, 5, steer=True, enough=1.0)[0]
             drawn = paths.around(
                 paths.draw(theta, loose, 1.5 * rng.standard_normal(fitter.layout.size)), loose
             )

@@ -10,7 +10,6 @@ import numpy as np
 
 from .fit import Fitter
 from .parameters import lower_root
-from .path_fit import score
 from .potential import Reference
 
 _REACH = (2.0, 3.0, 4.5, 7.0)  # in the metric's standard deviations
@@ -21,13 +20,16 @@ _MOST_LINEAR = 4
 
 
 def refitted_everywhere(fitter: Fitter, reference: Reference) -> tuple[Reference | None, bool]:
-    """The same reference refitted at every θ, if that is worth trying; and if it opens a tail."""
+    """The reference refitted at every θ, if the paths are Gaussian; and if that opens a tail."""
     blocks = fitter.layout.blocks
     is_too_wide = sum(block.shape[0] for block in blocks) > _WIDEST
     is_banded = not any(b.steered for b in blocks) and not any(
         len(p.basis) for p in reference.paths
     )
     if not reference.responses or is_too_wide or not is_banded:
+        return None, False
+    # For any other model a Newton step can overshoot, and wall off a tail of its own.
+    if not _is_straight(fitter, reference, fitter.paths.probes[0]):
         return None, False
     linear = _linear_parameters(fitter, reference)
     outer = np.isin(fitter.groups.shared, np.setdiff1d(reference.features.shared, linear))
@@ -54,17 +56,7 @@ def refitted_everywhere(fitter: Fitter, reference: Reference) -> tuple[Reference
         found = [[potential(u + z)[0] + 0.5 * u @ u for z in (probe, -probe)] for u in points]
         return np.asarray(np.nan_to_num(np.mean(found, 1), nan=np.inf))
 
-    plain = energies(reference._replace(metric=metric))
-    near = (points**2).sum(1) < 10
-    # A Gibbs draw can land anywhere, and only a Gaussian fit holds everywhere.
-    is_steep = not fitter.layout.held and (plain - plain[0] > _WALL / 3)[near].any()
-    if not (is_steep or _is_straight(fitter, reference, fitter.paths.probes[0])):
-        return None, False
-    # Curvature at the mean alone fits a path that is far from Gaussian worse than its average.
-    usual, local = (score(fitter.potential(r), fitter.paths.probes) for r in (reference, candidate))
-    if not local.value < usual.value + 0.5:
-        return None, False
-    exact = energies(candidate)
+    plain, exact = energies(reference._replace(metric=metric)), energies(candidate)
     exact, plain = exact - exact[0], plain - plain[0]
     return candidate, bool(((plain - exact > _WALL) & (exact < _WITHIN_REACH)).any())
 
