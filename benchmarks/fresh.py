@@ -2,11 +2,12 @@
 
 import json
 import os
-import resource
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 
 def in_fresh_process(name, *args):
@@ -45,6 +46,11 @@ def answer_by_numpyro(inputs, draws, seed):
     Nuts(form_of("sp500", arrays), 500, draws).run(start, seed)
 
 
+def _peak_megabytes():
+    """Linux only. `getrusage` would not do: it starts from the parent's peak."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
+
+
 def growth(days, substeps, warmup):
     """Seconds and megabytes of a default fit with few draws, beyond those of a tiny one."""
     import pyro
@@ -58,7 +64,7 @@ def growth(days, substeps, warmup):
         began = time.perf_counter()
         mcmc = pyro.infer.MCMC(PathspaceHMC(workload.model), 10, warmup, disable_progbar=True)
         mcmc.run(*workload.args)
-        return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+        return time.perf_counter() - began, _peak_megabytes()
 
     before = fit(simulated_volatility(20, 1))[1]
     seconds, after = fit(simulated_volatility(days, substeps))

@@ -121,7 +121,7 @@ def main():
     ours, in_jax = native_time(function, x), jax_time(lambda flat: phi(jnp, flat, returns, 0.25), x)
     params, potential, *_ = initialize_model(model, args)
     eager = microseconds(lambda: potential_grad(potential, params))
-    (prior, _), (fitted, each) = (transition_time(args, r) for r in ("prior", "fitted"))
+    (prior, plain), (fitted, each) = (transition_time(args, r) for r in ("prior", "fitted"))
 
     workload = examples.predator_prey()
     solved, *_ = compiled_cold(workload.model, *workload.args)
@@ -135,6 +135,7 @@ def main():
         ("gradient, µs", ours, "Pyro, eager", eager),
         ("gradient, µs", ours, "JAX, in a compiled loop", in_jax),
         ('10-step transition, `reference="prior"`, µs', prior, "10 gradients", 10 * ours),
+        ("the same", prior, "10 gradients with C applied", 10 * plain),
         ('10-step transition, `reference="fitted"`, µs', fitted, "10 gradients", 10 * ours),
         ("the same", fitted, "10 gradients through the fitted reference", 10 * each),
         ("compilation, cold, s", compiling, "Inductor, cold", inductor),
