@@ -52,10 +52,16 @@ def survival_figure():
     mcmc = pyro.infer.MCMC(kernel, 4000, 500, disable_progbar=True)
     mcmc.run(*workload.args)
     ax = plot_path(
-        mcmc, levels=[0.95], draws=0, ax=plt.figure(figsize=(7, 3), layout="tight").gca()
+        mcmc,
+        transform=lambda x: x**2,
+        levels=[0.95],
+        draws=0,
+        ax=plt.figure(figsize=(7, 3), layout="tight").gca(),
     )
-    ax.plot(workload.args[0].times, workload.truth["x"], "k", linewidth=0.8, label="true path")
-    ax.set_xlabel("time")
+    ax.plot(
+        workload.args[0].times, workload.truth["x"] ** 2, "k", linewidth=0.8, label="true hazard"
+    )
+    ax.set(xlabel="time", ylabel="hazard")
     ax.legend(frameon=False)
     ax.figure.savefig(DOCS / "survival.png", dpi=90)
 
