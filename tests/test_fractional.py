@@ -12,15 +12,17 @@ from pyro_pathspace import (
     DiffusionReparam,
     LogLamperti,
     TimeGrid,
+    examples,
     forecast,
     fractional_motion,
+    summary,
 )
 from pyro_pathspace.compiler import Tracer
 from pyro_pathspace.compiler.fourier import hartley
 from pyro_pathspace.modelling.reparam import choose_coordinates
 
 from . import oracles
-from .helpers import OPTIONS, assert_matches, assert_zero_mean, columns, fit, label
+from .helpers import OPTIONS, assert_matches, assert_zero_mean, columns, fit, fit_workload, label
 
 
 def covariance(times, hurst):
@@ -186,3 +188,7 @@ def test_a_forecast_of_long_memory_is_refused(driven):
     model = poutine.reparam(model, {"v": DiffusionReparam()} if driven == "reparameterised" else {})
     with pytest.raises(ValueError, match="whole past"):
         forecast(fit(model, grid, draws=5, warmup=0), grid.extend([5]))
+
+
+def test_the_summary_warns_of_the_hurst_indexs_tail_on_a_long_series():
+    assert "upper tail" in str(summary(fit_workload(examples.fractional_ou(), draws=10, warmup=60)))
