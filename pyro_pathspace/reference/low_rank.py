@@ -1,12 +1,15 @@
 """The reference for a model that couples distant times, as fractional noise does.
 
-No band fits such curvature. But data inform only a few directions strongly, so the Brownian
-prior is narrowed along the Hessian's leading eigenvectors.
+No band fits such curvature. Instead each Brownian increment gets a scale of its own, from the
+Hessian's diagonal, and a few eigenvectors of what is left are narrowed or widened.
+
+The scales must come first. Fractional noise's increments are Fourier coefficients, and the Hurst
+index reweights them, which turns the Hessian's own eigenvectors. The scales follow that weighting.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -20,6 +23,10 @@ from .transport import colour, pull_back
 _RANK = 16
 _PROBE = 1e-5
 _MOST_POINTS = 4
+_DIAGONAL_PROBES = 16
+_WIDEST = 4.0  # a widened direction leaks into informed ones as it turns
+
+Operator = Callable[[np.ndarray], np.ndarray]
 
 
 def rank_for(block: PathBlock, density: Function, x: np.ndarray) -> int:
@@ -34,48 +41,103 @@ def rank_for(block: PathBlock, density: Function, x: np.ndarray) -> int:
     return min(_RANK, int(free.sum((0, 2)).min())) if ends > 1e-7 * change.max() else 0
 
 
+def is_diagonal(block: PathBlock, markov: Markov) -> bool:
+    """Whether this is a fit of ``LowRank``, and not a band."""
+    if not markov.log_spread.any():
+        return False
+    return np.array_equal(markov.factor, brownian(block).factor) and not markov.shear.any()
+
+
 class LowRank:
     def __init__(self, block: PathBlock, density: Function, rank: int) -> None:
         self._block, self._density, self._prior = block, density, brownian(block)
+        self._rank, self._free = rank, is_free(block)
 
         def prior() -> Markov:
             return Markov(*map(torch.from_numpy, self._prior))
 
         self._colour = Compiled(lambda z: [colour(block, prior(), z, is_prior=True)])
         self._pull_back = Compiled(lambda gradient: [pull_back(block, prior(), gradient)])
-        free = is_free(block)
-        self._first_basis = np.random.default_rng(0).standard_normal((rank, *free.shape)) * free
+        # The same in every fit, so that the estimates vary smoothly with the parameters.
+        shape = (max(rank, _DIAGONAL_PROBES), *self._free.shape)
+        self._signs = np.random.default_rng(0).choice([-1.0, 1.0], shape) * self._free
 
     def fit(self, current: Markov, points: Sequence[np.ndarray], turn: bool) -> Markov:
-        """Two rounds of subspace iteration if the basis may ``turn``; else only the spreads."""
-        points = points[:: max(len(points) // _MOST_POINTS, 1)]
-        basis = current.basis if current.basis.any() else self._first_basis
-        products = self._products(basis, points)
-        if turn and np.isfinite(products).all():
-            for _ in range(2):
-                basis = _orthonormal(products + 1e-6 * basis) * is_free(self._block)
-                products = self._products(basis, points)
-            small = np.nan_to_num(np.einsum("itsd,jtsd->sij", basis, products))
-            vectors = np.linalg.eigh(small + small.swapaxes(1, 2))[1]
-            basis, products = (np.einsum("sij,itsd->jtsd", vectors, a) for a in (basis, products))
-        elif not current.basis.any():
-            return current
-        curvature = np.einsum("ktsd,ktsd->ks", basis, products).clip(0)[..., None]
-        spread = -0.5 * np.log1p(curvature)
-        return self._prior._replace(mean=current.mean, log_spread=spread, basis=basis)
+        """Finds new directions if the basis may ``turn``; else only scales and spreads."""
+        hessian = self._hessian(points[:: max(len(points) // _MOST_POINTS, 1)])
+        is_new = not current.log_spread.any()
+        scale = np.exp((current.log_scale - self._prior.log_scale) * (not is_new)).clip(max=1)
 
-    def _products(self, basis: np.ndarray, points: Sequence[np.ndarray]) -> np.ndarray:
-        """The model's mean Hessian, in the prior's ``z``, times each direction."""
-        block, shift, products = self._block, np.zeros(len(points[0])), []
+        def excess(directions: np.ndarray) -> np.ndarray:
+            """The precision of the scaled increments, less the identity."""
+            return np.asarray(scale * hessian(scale * directions) + (scale**2 - 1) * directions)
+
+        basis = current.basis
+        for _ in range(3 if is_new else 1):
+            if is_new:
+                basis = self._orthonormal(excess(self._signs[: self._rank]))
+            precision = 1 + self._diagonal(excess, basis)
+            if not np.isfinite(precision).all():
+                return current
+            scale = (scale / np.sqrt(precision.clip(0.1))).clip(max=1)
+        if turn:
+            basis = self._extreme_directions(excess, basis)
+        precision = 1 + np.einsum("ktsd,ktsd->ks", basis, excess(basis))[..., None]
+        return self._prior._replace(
+            mean=current.mean,
+            log_scale=self._prior.log_scale + np.log(scale),
+            log_spread=_log_spread(precision),
+            basis=basis,
+        )
+
+    def _hessian(self, points: Sequence[np.ndarray]) -> Operator:
+        """Multiplies directions by the model's mean Hessian, in the prior's ``z``."""
+        block, shift = self._block, np.zeros(len(points[0]))
         base = sum(self._density(x)[1] for x in points)
-        for direction in basis:
+
+        def product(direction: np.ndarray) -> np.ndarray:
             part_of(shift, block)[...] = _PROBE * self._colour(direction)[0]
             change = np.asarray(sum(self._density(x + shift)[1] for x in points) - base)
-            products.append(self._pull_back(np.where(is_free(block), part_of(change, block), 0))[0])
-        return np.array(products) / (_PROBE * len(points))
+            return self._pull_back(np.where(self._free, part_of(change, block), 0))[0]
+
+        return lambda directions: np.array([*map(product, directions)]) / (_PROBE * len(points))
+
+    def _diagonal(self, operator: Operator, basis: np.ndarray) -> np.ndarray:
+        """Exact within the basis, and by Hutchinson's random signs outside it."""
+        products = operator(self._signs)
+        outside = products - _mixed(basis, _inner(basis, products))
+        return np.asarray((basis * operator(basis)).sum(0) + (self._signs * outside).mean(0))
+
+    def _extreme_directions(self, excess: Operator, basis: np.ndarray) -> np.ndarray:
+        """Those furthest from unit variance, after some rounds of subspace iteration."""
+        products = excess(np.concatenate([basis, self._signs]))
+        for _ in range(2):
+            space = self._orthonormal(products)
+            products = excess(space)
+        small = np.nan_to_num(_inner(space, products), posinf=0, neginf=0)
+        values, vectors = np.linalg.eigh(0.5 * (small + small.swapaxes(1, 2)))
+        chosen = np.argsort(-np.abs(_log_spread(1 + values)))[:, None, : self._rank]
+        return _mixed(space, np.take_along_axis(vectors, chosen, -1))
+
+    def _orthonormal(self, directions: np.ndarray) -> np.ndarray:
+        directions = directions[: self._free.sum((0, 2)).min()]
+        count, nodes, series, dim = directions.shape
+        # A little noise keeps the columns independent, and so off the pinned nodes.
+        noise = np.random.default_rng(1).standard_normal(directions.shape) * self._free
+        columns = np.nan_to_num(directions, posinf=0, neginf=0) + 1e-7 * noise
+        columns = np.linalg.qr(columns.transpose(2, 1, 3, 0).reshape(series, -1, count))[0]
+        return np.asarray(
+            columns.reshape(series, nodes, dim, count).transpose(3, 1, 0, 2) * self._free
+        )
 
 
-def _orthonormal(directions: np.ndarray) -> np.ndarray:
-    rank, nodes, series, dim = directions.shape
-    columns = np.linalg.qr(directions.transpose(2, 1, 3, 0).reshape(series, -1, rank))[0]
-    return np.asarray(columns.reshape(series, nodes, dim, rank).transpose(3, 1, 0, 2))
+def _log_spread(precision: np.ndarray) -> np.ndarray:
+    return np.asarray(-0.5 * np.log(precision.clip(0) + _WIDEST**-2 * (1 - precision.clip(0, 1))))
+
+
+def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("itsd,jtsd->sij", first, second, optimize=True))
+
+
+def _mixed(directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("itsd,sij->jtsd", directions, weights, optimize=True))

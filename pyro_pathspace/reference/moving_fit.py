@@ -10,6 +10,7 @@ import torch
 from . import transport
 from .fit import HALF_WIDTH, Fitter
 from .gaussian import Markov, still
+from .low_rank import is_diagonal
 from .parameters import Metric
 from .path_fit import Paths, score
 from .potential import Reference
@@ -55,7 +56,10 @@ def fit_moving(
             fits = [*(fit for pair in on_axes[: len(index)] for fit in pair), *off_axes]
             deltas = np.array([change[index] for change, _ in fits])
             own = [fit[k] for _, fit in fits]
-            responses.append(respond(paths[k], own, deltas) if len(index) else still(paths[k], 0))
+            rescaled = k in features.diagonal
+            responses.append(
+                respond(paths[k], own, deltas, rescaled) if len(index) else still(paths[k], 0)
+            )
         return Reference(metric, paths, tuple(responses), features)
 
     moving = responding([])
@@ -141,13 +145,12 @@ def predict(fitter: Fitter, reference: Reference, change: np.ndarray) -> Paths:
         return reference.paths
     tensors = reference.with_arrays({k: torch.from_numpy(a) for k, a in reference.arrays().items()})
     predicted = []
-    for block, markov, response in zip(
-        fitter.layout.blocks, tensors.paths, tensors.responses, strict=True
-    ):
-        delta = change[reference.features.indices(fitter.groups, block.shape[1])]
-        predicted.append(
-            Markov(*(f.numpy() for f in transport.moved(markov, response, torch.from_numpy(delta))))
-        )
+    features = reference.features
+    for k, block in enumerate(fitter.layout.blocks):
+        delta = torch.from_numpy(change[features.indices(fitter.groups, block.shape[1])])
+        markov, response = tensors.paths[k], tensors.responses[k]
+        fields = transport.moved(block, markov, response, delta, k in features.diagonal)
+        predicted.append(Markov._make(field.numpy() for field in fields))
     return tuple(predicted)
 
 
@@ -170,4 +173,6 @@ def _choose_features(fitter: Fitter, reference: Reference, least_pull: float) ->
 
     pulls = {int(j): pull(j) for j in fitter.groups.shared if j >= fitter.layout.discrete}
     strongest = sorted((j for j in pulls if pulls[j] > least_pull), key=pulls.__getitem__)
-    return Features(tuple(sorted(strongest[-room:])), fitter.groups.in_plate)
+    kinds = map(is_diagonal, fitter.layout.blocks, reference.paths)
+    diagonal = tuple(k for k, kind in enumerate(kinds) if kind)
+    return Features(tuple(sorted(strongest[-room:])), fitter.groups.in_plate, diagonal=diagonal)

@@ -156,15 +156,17 @@ class Potential(Function):
         return tracer.compile(value, outputs)
 
     def _interpolated(self, reference: Reference, change: torch.Tensor) -> Iterator[Markov]:
+        features = reference.features
         for k, block in enumerate(self.layout.blocks):
             if not reference.paths:
                 yield Markov(*map(torch.from_numpy, brownian(block)))
             elif not reference.responses:
                 yield reference.paths[k]
             else:
-                index = reference.features.indices(self.groups, block.shape[1])
+                index = features.indices(self.groups, block.shape[1])
                 delta = change[torch.from_numpy(index)]
-                yield transport.moved(reference.paths[k], reference.responses[k], delta)
+                markov, response = reference.paths[k], reference.responses[k]
+                yield transport.moved(block, markov, response, delta, k in features.diagonal)
 
     def _conditional(
         self,
@@ -210,8 +212,9 @@ class Potential(Function):
         zs = [transport.block_of(q, block).detach().requires_grad_() for block in blocks]
         _, theta, log_jacobian, gaussians, shifts = self._conditional(tracer, reference, u)
         beyond_model, paths = -0.5 * (u * u).sum() - log_jacobian, []
-        for block, markov, z, shift in zip(blocks, gaussians, zs, shifts, strict=True):
-            paths.append(transport.colour(block, markov, z - shift, not reference.paths))
+        for k, (block, markov, z) in enumerate(zip(blocks, gaussians, zs, strict=True)):
+            is_prior = not reference.paths or k in reference.features.diagonal
+            paths.append(transport.colour(block, markov, z - shifts[k], is_prior))
             if reference.paths:  # under the prior these terms cancel exactly
                 used = z * torch.from_numpy(is_free(block))
                 beyond_model = beyond_model + transport.brownian_energy(block, paths[-1])

@@ -13,7 +13,9 @@ _STRONGEST_BEND = 3.0
 _GAUGES = (0.0, -1.0, -0.5, 0.5, 1.0, -0.75, -0.25)
 
 
-def respond(centre: Markov, fits: Sequence[Markov], deltas: np.ndarray) -> Response:
+def respond(
+    centre: Markov, fits: Sequence[Markov], deltas: np.ndarray, is_diagonal: bool
+) -> Response:
     """``deltas``, ``(fits, features, series)``, says where each fit was made.
 
     The first fits lie below and above the centre in each feature in turn. The rest lie off those
@@ -31,10 +33,31 @@ def respond(centre: Markov, fits: Sequence[Markov], deltas: np.ndarray) -> Respo
         span = 2 * np.sinh(bend) / bend * width
         slopes.append((above - below) / span.reshape(features, 1, -1, *[1] * (middle.ndim - 2)))
         bends.append(bend / width)
-    gauge, slope, bend = _MeanModel(
-        centre, np.array([fit.mean for fit in fits]), deltas, width
-    ).best()
+    means = np.array([fit.mean for fit in fits])
+    if is_diagonal:
+        amounts = _bent(bends[1] * deltas, 2 * np.abs(bends[1]) * width) / bends[1]
+        means = _rescaled(centre, means, np.exp(-np.einsum("nfs,ftsd->ntsd", amounts, slopes[1])))
+    gauge, slope, bend = _MeanModel(centre, means, deltas, width).best()
     return Response((slope, *slopes), (bend, *bends), gauge, 2 * width)
+
+
+def _rescaled(centre: Markov, means: np.ndarray, growth: np.ndarray) -> np.ndarray:
+    """Multiplies each mean's innovations by ``growth``."""
+    factor = np.diagonal(centre.factor, 0, -2, -1)
+    result = means.copy()
+    result[:, 1:] -= factor[1:] * means[:, :-1]
+    result *= growth
+    if (factor[1:] == 1).all():
+        return result.cumsum(1)
+    for t in range(1, len(factor)):
+        result[:, t] += factor[t] * result[:, t - 1]
+    return result
+
+
+def _bent(exponent: np.ndarray, cap: np.ndarray) -> np.ndarray:
+    """``expm1``, continued as a straight line past ``cap``."""
+    bent = np.minimum(exponent, cap)
+    return np.asarray(np.expm1(bent) + np.exp(bent) * (exponent - bent))
 
 
 def _bend(squared_below: np.ndarray, squared_above: np.ndarray) -> np.ndarray:
@@ -71,8 +94,7 @@ class _MeanModel:
         squares = products.diagonal(0, 1, 2)[:, : 2 * features]
         bend = _bend(squares[:, ::2], squares[:, 1::2])[:, None]
         exponent = bend * self._deltas / self._width.T[:, None]
-        bent = np.minimum(exponent, 2 * np.abs(bend))
-        design = (np.expm1(bent) + np.exp(bent) * (exponent - bent)) / bend
+        design = _bent(exponent, 2 * np.abs(bend)) / bend
         weights = np.linalg.solve(design.swapaxes(1, 2) @ design, design.swapaxes(1, 2))
         error = np.trace(products, 0, 1, 2) - ((weights @ products) * design.swapaxes(1, 2)).sum(
             (1, 2)

@@ -25,6 +25,8 @@ class Features(NamedTuple):
     """Whether, besides, the curvature is measured and factorised afresh at each θ."""
     linear: tuple[int, ...] = ()
     """Parameters, such as a level, that are refitted along with the path, given the others."""
+    diagonal: tuple[int, ...] = ()
+    """Blocks whose increments are only rescaled, and whose mean is rescaled along with them."""
 
     def indices(self, groups: Groups, series: int) -> np.ndarray:
         """``(features, series)``: a member's own parameters move only its own path."""
@@ -69,7 +71,9 @@ def _in_order(groups: Groups, shared: torch.Tensor, local: torch.Tensor) -> torc
     return torch.cat([shared, local.T.reshape(-1)])[torch.from_numpy(order)]
 
 
-def moved(markov: Markov, response: Response, delta: torch.Tensor) -> Markov:
+def moved(
+    block: PathBlock, markov: Markov, response: Response, delta: torch.Tensor, is_diagonal: bool
+) -> Markov:
     """The Gaussian after a change ``delta``, ``(features, series)``, in the parameters."""
     if len(delta) == 0:
         return markov
@@ -86,7 +90,13 @@ def moved(markov: Markov, response: Response, delta: torch.Tensor) -> Markov:
         changes = (a * s for a, s in zip(amounts, slope, strict=True))
         fields.append(sum(changes, field) if field.numel() else field)
     gauge = (response.gauge * delta.unsqueeze(-1)).sum(0).exp()
-    return Markov._make([fields[0] * gauge, *fields[1:], markov.basis])
+    result = Markov._make([fields[0] * gauge, *fields[1:], markov.basis])
+    if not is_diagonal:
+        return result
+    result = result._replace(factor=markov.factor, shear=markov.shear)
+    innovations = result.mean - markov.factor.diagonal(0, -2, -1) * _previous(result.mean)
+    growth = (result.log_scale - markov.log_scale).exp()
+    return result._replace(mean=_accumulated(block, markov, growth * innovations, True))
 
 
 class _Recurrence(torch.autograd.Function):
@@ -114,18 +124,25 @@ def _factor(markov: Markov) -> torch.Tensor:
 
 
 def colour(block: PathBlock, markov: Markov, z: torch.Tensor, is_prior: bool) -> torch.Tensor:
-    """The path for standard normal ``z``. Pinned nodes ignore theirs, and are exactly zero."""
+    """The path for standard normal ``z``. Pinned nodes ignore theirs, and are exactly zero.
+
+    ``is_prior`` says that the factor and the shear are the prior's, which saves work.
+    """
     free = torch.from_numpy(is_free(block))
     z = _stretched(markov, z)
     if z.shape[-1] > 1 and not is_prior:
         z = _sheared(markov.shear, z)
     term = markov.log_scale.exp() * free * z
+    return _accumulated(block, markov, term, is_prior) + markov.mean  # type: ignore[no-any-return]
+
+
+def _accumulated(
+    block: PathBlock, markov: Markov, term: torch.Tensor, is_prior: bool
+) -> torch.Tensor:
     if block.steered or (is_prior and not block.pinned[..., 1:].any()):
-        y = term.cumsum(0)
-    else:
-        factor = markov.factor.diagonal(0, -2, -1) if is_prior else _factor(markov)
-        y = _Recurrence.apply(factor, term)
-    return y + markov.mean  # type: ignore[no-any-return]
+        return term.cumsum(0)
+    factor = markov.factor.diagonal(0, -2, -1) if is_prior else _factor(markov)
+    return _Recurrence.apply(factor, term)  # type: ignore[no-any-return]
 
 
 def _stretched(markov: Markov, z: torch.Tensor, power: float = 1.0) -> torch.Tensor:
