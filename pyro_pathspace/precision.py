@@ -1,4 +1,4 @@
-"""Runs torch code in float64, whatever dtype it was written in."""
+"""Sets torch's global state for a while: above all, float64 whatever the code was written in."""
 
 from __future__ import annotations
 
@@ -45,6 +45,14 @@ def default_dtype(dtype: torch.dtype) -> Iterator[None]:
             yield
         finally:
             torch.set_default_dtype(previous)
+
+
+@contextmanager
+def fixed_randomness() -> Iterator[None]:
+    """The same draws every time, without touching the caller's generator."""
+    with MODEL_LOCK, torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        yield
 
 
 @contextmanager

@@ -47,7 +47,7 @@ def warmed_up(workload, iterations=200, **options):
 )
 def test_the_potential_is_an_exact_change_of_variable(make, corrected):
     run = warmed_up(make(), 60)
-    fitter = run.fitter
+    fitter = run.build.fitter
     reference = straighten(
         fitter,
         fit_moving(
@@ -67,13 +67,13 @@ def test_the_potential_is_an_exact_change_of_variable(make, corrected):
 def test_the_reference_refitted_everywhere_is_an_exact_change_of_variable():
     workload = examples.Workload(level_model, (torch.randn(12).cumsum(0), -2.0, 2.0), "v", ())
     run = warmed_up(workload, 60)
-    plain = fit_moving(run.fitter, run.chain.potential.reference, 5)
-    reference = refitted_everywhere(run.fitter, plain)[0]
+    plain = fit_moving(run.build.fitter, run.chain.potential.reference, 5)
+    reference = refitted_everywhere(run.build.fitter, plain)[0]
     assert reference.features.linear == (2,)
-    potential = run.fitter.potential(reference)
+    potential = run.build.fitter.potential(reference)
     assert_exact_change_of_variable(potential)
-    far = 3 * np.random.default_rng(1).standard_normal(run.layout.size)
-    np.testing.assert_allclose(potential(far)[1][2 : run.layout.size], 0, atol=1e-5)
+    far = 3 * np.random.default_rng(1).standard_normal(run.build.layout.size)
+    np.testing.assert_allclose(potential(far)[1][2 : run.build.layout.size], 0, atol=1e-5)
 
 
 def assert_exact_change_of_variable(potential):
@@ -153,7 +153,9 @@ def test_a_deliberately_bad_frozen_reference_still_gives_the_posterior(update):
     response = response._replace(slope=tuple(0.5 * slope for slope in response.slope))
     metric = reference.metric._replace(centre=reference.metric.centre + [100, 0.1, -0.1])
     features = Features(reference.features.shared)  # with no local fit to mend it
-    chain.potential = run.fitter.potential(Reference(metric, (spoiled,), (response,), features))
+    chain.potential = run.build.fitter.potential(
+        Reference(metric, (spoiled,), (response,), features)
+    )
     chain.state = state_for(chain.potential, chain.state.x, rng)
     assert np.linalg.norm(chain.state.gradient) > 5
     xs = np.array([(run.iterate(), chain.state.x)[1] for _ in range(30_000)])

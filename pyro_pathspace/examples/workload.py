@@ -12,7 +12,7 @@ import pyro
 import torch
 
 from ..extras import require
-from ..precision import default_dtype
+from ..precision import default_dtype, fixed_randomness
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,5 @@ def simulate(model: Callable[..., Any], *args: Any, **truth: Any) -> dict[str, t
 @contextmanager
 def simulating() -> Iterator[None]:
     """The same data every time, without touching the caller's random numbers."""
-    with torch.random.fork_rng(devices=[]), default_dtype(torch.float64), torch.no_grad():
-        torch.manual_seed(0)
+    with fixed_randomness(), default_dtype(torch.float64), torch.no_grad():
         yield

@@ -121,13 +121,13 @@ class Codec:
             for name in self.target.latent_names
         )
 
-    def made_whole(self, params: Mapping[str, Any], x: np.ndarray) -> dict[str, Any]:
-        """Fills in, from the flat vector, the nodes of a path that were not handed out."""
+    def made_whole(self, params: Mapping[str, Any], target: Target, x: np.ndarray) -> Params:
+        """Fills in, from a target's flat vector, the nodes of a path that were not handed out."""
         whole = dict(params)
         for name, nodes in self.kept.items():
             if params[name].shape == self.shapes[name]:
                 with evaluating():
-                    site = self.target.walk_at(x).sites[name]
+                    site = target.walk_at(x).sites[name]
                 path = site.value.detach()
                 whole[name] = path.index_copy(-site.law.event_dim, nodes, params[name].double())
         return whole

@@ -38,6 +38,7 @@ def take(run: Run) -> Snapshot:
         "psi": chain.state.psi,
         "moves": [asdict(move) for move in chain.moves],
         "sweeps": chain.sweeps,
+        "from_noise": run.is_from_noise,
         "fitted": bool(reference.paths),
         "responds": bool(reference.responses),
         "features": reference.features._asdict(),
@@ -48,7 +49,7 @@ def take(run: Run) -> Snapshot:
     }
     arrays = {f"reference{name}": values for name, values in reference.arrays().items()}
     arrays |= {"q": chain.state.q, "out": chain.state.out}
-    for k, (gain, centre) in enumerate(run.fitter.steering()):
+    for k, (gain, centre) in enumerate(run.build.fitter.steering()):
         arrays |= {f"gain.{k}": gain, f"centre.{k}": centre}
     # One layout in memory, since NumPy's rounding depends on it.
     arrays = {name: np.array(values, order="C") for name, values in arrays.items()}
@@ -57,12 +58,13 @@ def take(run: Run) -> Snapshot:
 
 def restore(run: Run, snapshot: Snapshot) -> None:
     facts, arrays = snapshot.facts, {name: a.copy() for name, a in snapshot.arrays.items()}
-    warmup, fitter = run.new_warmup(), run.fitter
+    run.use_build(facts.get("from_noise", False))
+    warmup, fitter = run.new_warmup(), run.build.fitter
     rival = None if facts["rival"] is None else Rival(*facts["rival"])
     warmup.stage = facts["stage"]
     warmup.found = warmup.found._replace(settled=facts["settled"], rival=rival)
 
-    paths = tuple(map(brownian, run.layout.blocks)) if facts["fitted"] else ()
+    paths = tuple(map(brownian, fitter.layout.blocks)) if facts["fitted"] else ()
     responses = tuple(still(markov, 0) for markov in paths) if facts["responds"] else ()
     given: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in facts["features"].items()
@@ -70,7 +72,7 @@ def restore(run: Run, snapshot: Snapshot) -> None:
     features = Features(**given)
     outline = Reference(warmup.found.reference.metric, paths, responses, features)
     reference = outline.with_arrays({n.removeprefix("reference"): a for n, a in arrays.items()})
-    steered = range(len(run.codec.target.controls.feedback))
+    steered = range(len(run.build.target.controls.feedback))
     fitter.steer([(arrays[f"gain.{k}"], arrays[f"centre.{k}"]) for k in steered])
 
     bits: Any = np.random.SFC64()
@@ -81,7 +83,7 @@ def restore(run: Run, snapshot: Snapshot) -> None:
         State(arrays["q"], facts["psi"], arrays["out"]),
         [Move(**move) for move in facts["moves"]],
         np.random.Generator(bits),
-        run.gibbs,
+        run.build.gibbs,
         facts["sweeps"],
     )
     record = Record(facts["settings"], facts["accepted"], facts["transitions"])

@@ -38,7 +38,7 @@ def choose_coordinates(diffusion: Diffusion, wanted: str = "auto") -> Coordinate
         return DrivingNoise
     scheme = diffusion.scheme
     known = diffusion.time_last(diffusion.known)[..., 1:]
-    bridged = bool(known.any())
+    bridged = is_bridged(diffusion)
     applicable: dict[str, CoordinateSystem] = {}
     if scheme.lamperti is not None:
         applicable["unit_volatility"] = UnitVolatility
@@ -60,6 +60,11 @@ def choose_coordinates(diffusion: Diffusion, wanted: str = "auto") -> Coordinate
     if wanted != "auto" and wanted not in applicable:
         raise ValueError(f"{wanted!r} does not apply to this Diffusion; {list(applicable)} would.")
     return applicable.get(wanted) or next(iter(applicable.values()))
+
+
+def is_bridged(diffusion: Diffusion) -> bool:
+    """Whether it is observed exactly anywhere after its start."""
+    return bool(diffusion.time_last(diffusion.known)[..., 1:].any())
 
 
 def start_law(diffusion: Diffusion) -> Any:

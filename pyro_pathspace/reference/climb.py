@@ -44,7 +44,7 @@ def follow(fitter: Fitter, reference: Reference, mean: np.ndarray) -> Reference:
     reference = reference._replace(metric=reference.metric.without_swell())
     reference = recentre(fitter, reference, mean[: fitter.layout.parameters].copy())
     reference = reference._replace(paths=fitter.paths.around(mean, reference.paths))
-    return rescale(fitter, fit_moving(fitter, reference, 10, least_pull=0.05))
+    return rescale(fitter, fit_moving(fitter, reference, 10, is_final=True))
 
 
 def _step_parameters(fitter: Fitter, reference: Reference) -> tuple[Reference, float]:

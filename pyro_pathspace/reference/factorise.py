@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
@@ -33,12 +34,12 @@ class Compiled:
             with default_dtype(torch.float64), tracer.recording():
                 outputs, nothing = self._function(*held), torch.zeros(())
             self._shapes = [tuple(output.shape) for output in outputs]
+            self._spans = list(pairwise(accumulate(map(math.prod, self._shapes), initial=0)))
             self._native = tracer.compile(nothing, outputs)
-        for place, array in zip(self._native.parameters.values(), arrays, strict=True):
-            place[...] = array
-        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
-        parts = np.split(self._native(np.zeros(1))[1], ends[:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        for k, array in enumerate(arrays):
+            self._native.parameters[str(k)][...] = array
+        out, places = self._native(np.zeros(1))[1], zip(self._spans, self._shapes, strict=True)
+        return [out[start:stop].reshape(shape) for (start, stop), shape in places]
 
 
 def _inverse(lower: torch.Tensor) -> torch.Tensor:

@@ -41,7 +41,8 @@ class Response(NamedTuple):
 
     Each field moves by ``slope · expm1(bend δ) / bend``, so that it may be linear in a parameter
     or in its exponential. The mean is then scaled by ``exp(gauge · δ)``: in Brownian coordinates
-    a well-observed path shrinks as its scale parameter grows.
+    a well-observed path shrinks as its scale parameter grows. In a diagonal block, the slope of
+    ``log_scale`` is that of the log of the data's precision.
     """
 
     slope: tuple[Any, ...]
@@ -67,6 +68,15 @@ def brownian(block: PathBlock, rank: int = 0) -> Markov:
     mean, shear, bias = (np.zeros(like.shape) for like in (free, factor, free))
     unstretched = np.zeros((rank, block.shape[1], 1)), np.zeros((rank, *free.shape))
     return Markov(mean, factor, log_scale, shear, bias, *unstretched)
+
+
+def informed_share(log_narrowing: Any) -> Any:
+    """The data's share in an increment's precision, given its log scale less the prior's.
+
+    That part is log-linear in the parameters. A tenth of the prior is counted in, against noise.
+    """
+    exponent = 2 * log_narrowing
+    return 1 - 0.9 * (np.exp(exponent) if isinstance(exponent, np.ndarray) else exponent.exp())
 
 
 def still(markov: Markov, features: int) -> Response:

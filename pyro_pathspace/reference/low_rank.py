@@ -15,16 +15,16 @@ import numpy as np
 import torch
 
 from ..compiler import Function
+from ..compiler.loops import call, recording_tracer
 from ..layout import PathBlock
 from .factorise import Compiled
 from .gaussian import Markov, brownian, is_free, part_of
-from .transport import colour, pull_back
+from .transport import colour, free_part, pull_back
 
-_RANK = 16
+_RANK = 24
 _PROBE = 1e-5
-_MOST_POINTS = 4
-_DIAGONAL_PROBES = 16
-_WIDEST = 4.0  # a widened direction leaks into informed ones as it turns
+_POINTS = 4
+_WIDEST = 8.0  # a widened direction leaks into informed ones as it turns
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -52,19 +52,14 @@ class LowRank:
     def __init__(self, block: PathBlock, density: Function, rank: int) -> None:
         self._block, self._density, self._prior = block, density, brownian(block)
         self._rank, self._free = rank, is_free(block)
-
-        def prior() -> Markov:
-            return Markov(*map(torch.from_numpy, self._prior))
-
-        self._colour = Compiled(lambda z: [colour(block, prior(), z, is_prior=True)])
-        self._pull_back = Compiled(lambda gradient: [pull_back(block, prior(), gradient)])
+        self._gradient = Compiled(self._mean_gradient)
         # The same in every fit, so that the estimates vary smoothly with the parameters.
-        shape = (max(rank, _DIAGONAL_PROBES), *self._free.shape)
+        shape = (rank, *self._free.shape)
         self._signs = np.random.default_rng(0).choice([-1.0, 1.0], shape) * self._free
 
     def fit(self, current: Markov, points: Sequence[np.ndarray], turn: bool) -> Markov:
         """Finds new directions if the basis may ``turn``; else only scales and spreads."""
-        hessian = self._hessian(points[:: max(len(points) // _MOST_POINTS, 1)])
+        hessian = self._hessian(points)
         is_new = not current.log_spread.any()
         scale = np.exp((current.log_scale - self._prior.log_scale) * (not is_new)).clip(max=1)
 
@@ -75,7 +70,7 @@ class LowRank:
         basis = current.basis
         for _ in range(3 if is_new else 1):
             if is_new:
-                basis = self._orthonormal(excess(self._signs[: self._rank]))
+                basis = self._orthonormal(excess(self._signs))
             precision = 1 + self._diagonal(excess, basis)
             if not np.isfinite(precision).all():
                 return current
@@ -92,15 +87,26 @@ class LowRank:
 
     def _hessian(self, points: Sequence[np.ndarray]) -> Operator:
         """Multiplies directions by the model's mean Hessian, in the prior's ``z``."""
-        block, shift = self._block, np.zeros(len(points[0]))
-        base = sum(self._density(x)[1] for x in points)
+        some = np.array([points[k * len(points) // _POINTS] for k in range(_POINTS)])
+        (base,) = self._gradient(some, np.zeros(self._free.shape))
 
-        def product(direction: np.ndarray) -> np.ndarray:
-            part_of(shift, block)[...] = _PROBE * self._colour(direction)[0]
-            change = np.asarray(sum(self._density(x + shift)[1] for x in points) - base)
-            return self._pull_back(np.where(self._free, part_of(change, block), 0))[0]
+        def products(directions: np.ndarray) -> np.ndarray:
+            found = np.array([self._gradient(some, _PROBE * d)[0] for d in directions])
+            self._density.raise_pending()
+            return np.asarray((found - base) / _PROBE)
 
-        return lambda directions: np.array([*map(product, directions)]) / (_PROBE * len(points))
+        return products
+
+    def _mean_gradient(self, points: torch.Tensor, shift: torch.Tensor) -> list[torch.Tensor]:
+        block, prior = self._block, Markov(*map(torch.from_numpy, self._prior))
+        tracer, span = recording_tracer(), block.span
+        assert tracer is not None
+        moved = colour(block, prior, shift, is_prior=True).permute(2, 1, 0).reshape(-1)
+        gradients = [
+            call(tracer, self._density, [x[: span.start], x[span] + moved, x[span.stop :]])[1]
+            for x in points
+        ]
+        return [pull_back(block, prior, free_part(torch.stack(gradients).mean(0), block))]
 
     def _diagonal(self, operator: Operator, basis: np.ndarray) -> np.ndarray:
         """Exact within the basis, and by Hutchinson's random signs outside it."""

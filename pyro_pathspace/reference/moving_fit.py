@@ -20,6 +20,7 @@ from .transport import Features
 _MOST_FEATURES = 24
 _MOST_SLOPES = 60_000_000
 _MISFIT_POINTS = 12
+_FEWEST_IN_TAILS, _TAIL_RADIUS = 12, 3.0
 _TOLERABLE_MISFIT = 1.0
 
 
@@ -28,15 +29,19 @@ def fit_moving(
     reference: Reference,
     rounds: int,
     side_rounds: int = 3,
-    least_pull: float = 1e-9,
+    is_final: bool = False,
+    may_correct: bool = True,
 ) -> Reference:
-    """Refits the paths at the metric's centre, and their response around it."""
+    """Refits the paths at the metric's centre, and their response around it.
+
+    A fit that ``is_final`` is for sampling: it drops weak features, and reaches into the tails.
+    """
     metric = reference.metric
     paths, found = fitter.paths.settle(metric.centre, reference.paths, rounds, steer=True)
     fitted = Reference(metric, paths)
     if not paths or found.value == math.inf or fitter.layout.parameters == fitter.layout.discrete:
         return fitted
-    features = _choose_features(fitter, fitted, least_pull)
+    features = _choose_features(fitter, fitted, 0.05 if is_final else 1e-9)
     indices = [features.indices(fitter.groups, b.shape[1]) for b in fitter.layout.blocks]
     widths = HALF_WIDTH * metric.spreads(fitter.groups)
     if not any(map(len, indices)):
@@ -56,14 +61,16 @@ def fit_moving(
             fits = [*(fit for pair in on_axes[: len(index)] for fit in pair), *off_axes]
             deltas = np.array([change[index] for change, _ in fits])
             own = [fit[k] for _, fit in fits]
-            rescaled = k in features.diagonal
+            diagonal = fitter.layout.blocks[k] if k in features.diagonal else None
             responses.append(
-                respond(paths[k], own, deltas, rescaled) if len(index) else still(paths[k], 0)
+                respond(paths[k], own, deltas, diagonal) if len(index) else still(paths[k], 0)
             )
         return Reference(metric, paths, tuple(responses), features)
 
     moving = responding([])
-    moving = responding(_off_axes(fitter, moving, min(2 * len(on_axes), len(fitter.probes))))
+    count = min(max(2 * len(on_axes), _FEWEST_IN_TAILS * is_final), len(fitter.probes))
+    radius = _TAIL_RADIUS * is_final / math.sqrt(len(on_axes))
+    moving = responding(_off_axes(fitter, moving, count, radius))
     # Where the response misleads, as when the fits on either side found other modes, drop it.
     unmoved = moving._replace(
         responses=tuple(still(p, len(i)) for p, i in zip(paths, indices, strict=True))
@@ -72,14 +79,24 @@ def fit_moving(
         score(fitter.potential(r), fitter.probes).energies for r in (moving, unmoved)
     )
     moving = moving if np.mean(with_it < without + 1) >= 0.3 else unmoved
-    return _corrected_if_worthwhile(fitter, moving)
+    return _corrected_if_worthwhile(fitter, moving) if may_correct else moving
 
 
-def _off_axes(fitter: Fitter, reference: Reference, count: int) -> list[tuple[np.ndarray, Paths]]:
-    """Means at parameters drawn from the metric, which show how parameters interact."""
-    fits = []
-    for _ in range(count):
-        change = _typical_change(fitter, reference)
+def _off_axes(
+    fitter: Fitter, reference: Reference, count: int, radius: float
+) -> list[tuple[np.ndarray, Paths]]:
+    """Means at parameters drawn from the metric, which show how parameters interact.
+
+    Each draw is pushed out until the root mean square of its features' ``u`` is ``radius``.
+    """
+    fits, shared = [], list(reference.features.shared)
+    metric = Metric(*map(torch.from_numpy, reference.metric))
+    draws = fitter.rng.standard_normal(((count + 1) // 2, fitter.layout.parameters)).clip(-2, 2)
+    draws[:, : fitter.layout.discrete] = 0.0
+    if shared and not fitter.groups.local.size:
+        draws[:, shared] *= (radius / np.sqrt((draws[:, shared] ** 2).mean(1))).clip(1)[:, None]
+    for u in (*draws, *-draws):
+        change = transport.parameters_at(fitter.groups, metric, torch.from_numpy(u))[0].numpy()
         guess = predict(fitter, reference, change)
         paths, found = fitter.paths.settle(
             reference.metric.centre + change, guess, 3, means_only=True
@@ -87,13 +104,6 @@ def _off_axes(fitter: Fitter, reference: Reference, count: int) -> list[tuple[np
         if found.value < math.inf:
             fits.append((change, paths))
     return fits
-
-
-def _typical_change(fitter: Fitter, reference: Reference) -> np.ndarray:
-    u = fitter.rng.standard_normal(fitter.layout.parameters).clip(-2, 2)
-    u[: fitter.layout.discrete] = 0.0
-    metric = Metric(*map(torch.from_numpy, reference.metric))
-    return transport.parameters_at(fitter.groups, metric, torch.from_numpy(u))[0].numpy()
 
 
 def _corrected_if_worthwhile(fitter: Fitter, reference: Reference) -> Reference:

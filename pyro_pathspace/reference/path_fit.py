@@ -80,6 +80,7 @@ class PathFitter:
             LowRank(block, density, rank) if rank else None
             for block, rank in zip(layout.blocks, ranks, strict=True)
         ]
+        self.has_solve = bool(steerings) or any(ranks)
         remaining = iter(steerings)
         self.curvatures = [
             Guided(block, next(remaining)) if block.steered else Banded(block, density)

@@ -3,24 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from .gaussian import Markov, Response
+from ..layout import PathBlock
+from .gaussian import Markov, Response, brownian, informed_share
 
 _STRONGEST_BEND = 3.0
+_REACH = 1.5  # in half widths; see Response.reach
 # A scale parameter divides the path by a power of itself; quarters also cover bounded ones.
 _GAUGES = (0.0, -1.0, -0.5, 0.5, 1.0, -0.75, -0.25)
+# A curve that starts as an exponential often levels off, so the tails may want less of a bend.
+_EASES = (0.75, 0.5, 0.25)
 
 
 def respond(
-    centre: Markov, fits: Sequence[Markov], deltas: np.ndarray, is_diagonal: bool
+    centre: Markov, fits: Sequence[Markov], deltas: np.ndarray, diagonal: PathBlock | None
 ) -> Response:
     """``deltas``, ``(fits, features, series)``, says where each fit was made.
 
     The first fits lie below and above the centre in each feature in turn. The rest lie off those
-    axes, and only their means count.
+    axes, and only their means count. ``diagonal`` is the block, if it is of that kind.
     """
+    if diagonal is not None:
+        share = informed_share(centre.log_scale - brownian(diagonal).log_scale)
+        gains = (np.expm1(2 * (centre.log_scale - fit.log_scale)) / share for fit in fits)
+        fits = [
+            fit._replace(log_scale=centre.log_scale + np.log1p(gain.clip(-0.999)))
+            for fit, gain in zip(fits, gains, strict=True)
+        ]
     features = deltas.shape[1]
     width = deltas[1 : 2 * features : 2].diagonal().T
     slopes, bends = [], []
@@ -28,17 +40,20 @@ def respond(
         below, above = (
             np.array([fit[field] for fit in fits[k : 2 * features : 2]]) - middle for k in (0, 1)
         )
-        squares = [(side**2).sum((1, *range(3, side.ndim))) for side in (below, above)]
+        # Where the data say little, the changes of their precision are mostly noise.
+        weight = share**4 if diagonal is not None and middle is centre.log_scale else 1.0
+        squares = [(weight * side**2).sum((1, *range(3, side.ndim))) for side in (below, above)]
         bend = _bend(*squares)
         span = 2 * np.sinh(bend) / bend * width
         slopes.append((above - below) / span.reshape(features, 1, -1, *[1] * (middle.ndim - 2)))
         bends.append(bend / width)
     means = np.array([fit.mean for fit in fits])
-    if is_diagonal:
-        amounts = _bent(bends[1] * deltas, 2 * np.abs(bends[1]) * width) / bends[1]
-        means = _rescaled(centre, means, np.exp(-np.einsum("nfs,ftsd->ntsd", amounts, slopes[1])))
+    if diagonal is not None:
+        amounts = _bent(bends[1] * deltas, _REACH * np.abs(bends[1]) * width) / bends[1]
+        precision = 1 + share * np.expm1(np.einsum("nfs,ftsd->ntsd", amounts, slopes[1]))
+        means = _rescaled(centre, means, np.sqrt(precision))
     gauge, slope, bend = _MeanModel(centre, means, deltas, width).best()
-    return Response((slope, *slopes), (bend, *bends), gauge, 2 * width)
+    return Response((slope, *slopes), (bend, *bends), gauge, _REACH * width)
 
 
 def _rescaled(centre: Markov, means: np.ndarray, growth: np.ndarray) -> np.ndarray:
@@ -84,7 +99,9 @@ class _MeanModel:
         extra = np.expm1(-2 * centre.log_spread[..., 0].T)[:, None, None]
         self._gram += (along * extra) @ along.swapaxes(-1, -2)
 
-    def _fit(self, gauge: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _fit(
+        self, gauge: np.ndarray, ease: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each series: the squared error, the bends, and the weights that give the slopes."""
         gram, features = self._gram, len(self._width)
         undo = np.exp(-np.clip(self._deltas @ gauge, -30, 30)).swapaxes(1, 2)[..., None]
@@ -92,9 +109,9 @@ class _MeanModel:
         undo = undo.swapaxes(-1, -2)
         products = (mixed[..., :1] * (undo - 1) + mixed[..., 1:] * undo).sum(1)
         squares = products.diagonal(0, 1, 2)[:, : 2 * features]
-        bend = _bend(squares[:, ::2], squares[:, 1::2])[:, None]
+        bend = _bend(squares[:, ::2], squares[:, 1::2])[:, None] * ease
         exponent = bend * self._deltas / self._width.T[:, None]
-        design = _bent(exponent, 2 * np.abs(bend)) / bend
+        design = _bent(exponent, _REACH * np.abs(bend)) / bend
         weights = np.linalg.solve(design.swapaxes(1, 2) @ design, design.swapaxes(1, 2))
         error = np.trace(products, 0, 1, 2) - ((weights @ products) * design.swapaxes(1, 2)).sum(
             (1, 2)
@@ -105,18 +122,19 @@ class _MeanModel:
         """Gauge, slope and bend. All series share a gauge, which is found one entry at a time."""
         series, dim = self._gram.shape[:2]
         gauge = np.zeros((len(self._width), dim))
-        error = self._fit(gauge)[0].sum()
-        while error > 1e-3:
-            trials = []
-            for entry in np.ndindex(gauge.shape):
-                for value in _GAUGES if error > 0.02 else ():
-                    trials.append(gauge.copy())
-                    trials[-1][entry] = value
-            errors = [np.nan_to_num(self._fit(trial)[0].sum(), nan=np.inf) for trial in trials]
-            if not trials or not min(errors) < 0.8 * error:
+        ease = np.ones(len(self._width))
+        error = self._fit(gauge, ease)[0].sum()
+        while error > 0.02:
+            trials = [
+                (_with(gauge, at, v), ease) for at in np.ndindex(gauge.shape) for v in _GAUGES
+            ]
+            if len(self._means) > 2 * len(ease):
+                trials += [(gauge, _with(ease, k, v)) for k in range(len(ease)) for v in _EASES]
+            errors = [np.nan_to_num(self._fit(*trial)[0].sum(), nan=np.inf) for trial in trials]
+            if not min(errors) < 0.8 * error:
                 break
-            gauge, error = trials[int(np.argmin(errors))], min(errors)
-        _, bend, weights = self._fit(gauge)
+            (gauge, ease), error = trials[int(np.argmin(errors))], min(errors)
+        _, bend, weights = self._fit(gauge, ease)
         undone = (
             self._means * np.exp(-np.clip(self._deltas @ gauge, -30, 30)).swapaxes(0, 1)[:, None]
         )
@@ -125,3 +143,9 @@ class _MeanModel:
             / self._width[:, None, :, None]
         )
         return np.repeat(gauge[:, None], series, 1), slope, bend / self._width
+
+
+def _with(values: np.ndarray, at: Any, value: float) -> np.ndarray:
+    changed = values.copy()
+    changed[at] = value
+    return changed

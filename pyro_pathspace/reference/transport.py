@@ -10,7 +10,7 @@ import torch
 from ..compiler.loops import apply_factor, recur, recur_adjoint
 from ..layout import PathBlock
 from ..small_matrices import matvec, solve_lower
-from .gaussian import Markov, Response, is_free
+from .gaussian import Markov, Response, brownian, informed_share, is_free
 from .parameters import Groups, Metric
 
 
@@ -93,10 +93,15 @@ def moved(
     result = Markov._make([fields[0] * gauge, *fields[1:], markov.basis])
     if not is_diagonal:
         return result
-    result = result._replace(factor=markov.factor, shear=markov.shear)
+    share = informed_share(markov.log_scale - torch.from_numpy(brownian(block).log_scale))
+    precision = 1 + share * ((result.log_scale - markov.log_scale).exp() - 1)
     innovations = result.mean - markov.factor.diagonal(0, -2, -1) * _previous(result.mean)
-    growth = (result.log_scale - markov.log_scale).exp()
-    return result._replace(mean=_accumulated(block, markov, growth * innovations, True))
+    return result._replace(
+        mean=_accumulated(block, markov, innovations / precision.sqrt(), is_prior=True),
+        factor=markov.factor,
+        log_scale=markov.log_scale - 0.5 * precision.log(),
+        shear=markov.shear,
+    )
 
 
 class _Recurrence(torch.autograd.Function):

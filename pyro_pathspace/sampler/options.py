@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -34,6 +34,8 @@ def blocks_to_move(layout: Layout, options: Options) -> list[tuple[Move, Setting
             continue
         moves_paths = stop > layout.parameters
         settings = chosen if moves_paths or (chosen.kicks and not layout.blocks) else self_tuning
+        if start < layout.parameters and options.fitted:
+            settings = replace(settings, moves_parameters=True)
         retries = settings.tunes_step and settings.num_steps is None
         moves.append((settings.move(Move(start, stop, 1.0, 1, retries=retries), 0.5), settings))
     return moves
@@ -45,15 +47,16 @@ class Budget:
 
     size: int
     is_native: bool
+    has_solve: bool
 
     @property
     def gradient(self) -> float:
-        return (1.5 if self.is_native else 2000) + 0.012 * self.size
+        return (2 if self.is_native else 2000) + (0.024 if self.has_solve else 0.012) * self.size
 
     @property
     def handover(self) -> float:
         """Of one draw to Pyro's driver."""
-        return 120 + 0.06 * self.size
+        return 120 + 0.03 * self.size
 
     def transition(self, gradients: float) -> float:
         return 10 + 0.008 * self.size + gradients * self.gradient
@@ -61,11 +64,11 @@ class Budget:
     @property
     def repeats(self) -> int:
         """Sweeps in one iteration of warm-up."""
-        return int(np.clip(150 / self.gradient, 1, 4))
+        return int(np.clip(1000 / self.gradient, 1, 4))
 
     @property
     def probe_pairs(self) -> int:
-        return int(np.clip(600 / self.gradient, 2, 16))
+        return int(np.clip(2500 / self.gradient, 2, 16))
 
 
 def watched(layout: Layout) -> np.ndarray:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from ..reference.climb import follow
 from ..reference.fit import Fitter
 from ..reference.metric_fit import rescale, straighten
+from ..reference.moving_fit import fit_moving
 from ..reference.parameters import widen_to
 from ..reference.potential import Potential, Reference
 from ..reference.tails import refitted_everywhere
@@ -23,6 +25,9 @@ from .tuning import USUAL_DURATION
 _STEP_COUNTS = (2, 4, 8, 16, 32)
 _GOOD_ENOUGH = 0.55  # of an independent draw, in the fewest steps
 _CLEARLY_BETTER = 1.3
+_SOLVE_HANDICAP = 1.3  # a solve costs more than the gradient it is counted as
+
+Locate = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass
@@ -45,17 +50,12 @@ def under_the_prior(fitter: Fitter, reference: Reference, xs: Sequence[np.ndarra
 
 def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window: Window) -> None:
     layout, old, old_steering = fitter.layout, chain.potential.reference, fitter.steering()
-    draws, mean = np.array(window.parameters), window.total / len(window.parameters)
+    mean = window.total / len(window.parameters)
     mean[: layout.discrete] = chain.state.x[: layout.discrete]
     xs = [state.x for state in window.states[:8]]
     fitter.draw_probes(budget.probe_pairs)
 
-    def widened(reference: Reference, weight: float) -> Reference:
-        if layout.parameters == layout.discrete:
-            return reference
-        return reference._replace(
-            metric=widen_to(reference.metric, draws[:, fitter.groups.shared], weight)
-        )
+    widened = partial(_widened, fitter, window)
 
     if options.fitted or not layout.blocks:
         new = straighten(fitter, widened(follow(fitter, widened(old, 1.0), mean), 0.7))
@@ -92,6 +92,40 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
         chain.potential = fitter.potential(old)
 
 
+def _widened(fitter: Fitter, window: Window, reference: Reference, weight: float) -> Reference:
+    if fitter.layout.parameters == fitter.layout.discrete:
+        return reference
+    draws = np.array(window.parameters)[:, fitter.groups.shared]
+    return reference._replace(metric=widen_to(reference.metric, draws, weight))
+
+
+def transplant(
+    chain: Chain, fitter: Fitter, locate: Locate, budget: Budget, window: Window
+) -> tuple[Potential, State] | None:
+    """Fits a reference in other coordinates, and gives the chain's place there if it is faster."""
+    old, size = chain.potential, chain.potential.layout.size
+    fitter.rng = chain.rng
+    fitter.draw_probes(budget.probe_pairs)
+    fitter.release_steering()
+    centre = old(np.zeros(size))[1][size:]
+    centre[old.layout.parameters :] = window.total[old.layout.parameters :] / len(window.parameters)
+    start, value = fitter.start(locate(centre), 20)
+    if value == math.inf:
+        return None
+    new = start._replace(metric=old.reference.metric.without_swell())
+    new = rescale(fitter, fit_moving(fitter, new, 10, is_final=True, may_correct=False))
+    potential = fitter.potential(straighten(fitter, _widened(fitter, window, new, 0.7)))
+
+    states, seed = [chain.state, *window.states[::2]], chain.rng.integers(2**62)
+    here = [_carried_over(state, old, chain.rng) for state in states]
+    there = [state_for(potential, locate(state.x), chain.rng) for state in here]
+    before, after = (
+        _speed(*pair, budget, np.random.default_rng(seed))[0]
+        for pair in ((old, here), (potential, there))
+    )
+    return (potential, there[0]) if after > _SOLVE_HANDICAP * before else None
+
+
 def _carried_over(state: State, potential: Potential, rng: np.random.Generator) -> State:
     moved = state_for(potential, state.x, rng)
     steered = [block.span for block in potential.layout.blocks if block.steered]
@@ -112,7 +146,9 @@ def _most_helpful(
     seed, best, record = rng.integers(2**62), None, -1.0
     for reference in candidates:
         potential = fitter.potential(reference)
-        speed, is_good = _speed(potential, budget, states, np.random.default_rng(seed))
+        trial_rng = np.random.default_rng(seed)
+        starts = [_carried_over(state, potential, trial_rng) for state in states]
+        speed, is_good = _speed(potential, starts, budget, trial_rng)
         if speed > _CLEARLY_BETTER * record:
             best, record = reference, speed
         if is_good and best is reference and potential.cost == 1:
@@ -122,17 +158,16 @@ def _most_helpful(
 
 
 def _speed(
-    potential: Potential, budget: Budget, states: Sequence[State], rng: np.random.Generator
+    potential: Potential, starts: Sequence[State], budget: Budget, rng: np.random.Generator
 ) -> tuple[float, bool]:
     """Decorrelation per unit cost of a joint move, and whether there is little left to gain.
 
     A geometric mean over the starting points punishes a reference that sticks at some of them.
     """
     layout, seen = potential.layout, watched(potential.layout)
-    starts = [_carried_over(state, potential, rng) for state in states]
     if not len(seen) or not all(start.is_valid for start in starts):
         return 0.0, False
-    variance = np.var([state.x[seen] for state in states], 0) + 1e-300
+    variance = np.var([start.x[seen] for start in starts], 0) + 1e-300
     velocities = rng.standard_normal((len(starts), layout.size - layout.held))
     move, speeds = Move(layout.held, layout.size, 1.0, 1), [0.0]
     for steps in _STEP_COUNTS:

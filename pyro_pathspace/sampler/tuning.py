@@ -13,7 +13,9 @@ from .transition import Move
 
 # A little over a quarter turn, after which a Gaussian target's draws are independent.
 USUAL_DURATION = 1.8
-_DURATIONS = (0.3, 0.7, 1.2, 2.7, 4.2)
+# Parameters have heavier tails than their Gaussian, and so turn more slowly.
+_PARAMETERS_DURATION = 2.15
+_DURATIONS = (0.3, 0.7, 1.2, 2.8, 4.2)
 _BEST_EFFICIENCY = 1.0  # antithetic draws are no help to tails
 _FEWEST_TRIALS = 10
 _USUAL_BONUS = 1.25  # another length has to win by more than the noise of the comparison
@@ -30,10 +32,15 @@ class Settings:
     kicks: bool = True
     adapt: bool = True
     target_accept_prob: float = 0.8
+    moves_parameters: bool = False
 
     @property
     def tunes_step(self) -> bool:
         return self.step_size is None and self.adapt
+
+    @property
+    def duration(self) -> float:
+        return _PARAMETERS_DURATION if self.moves_parameters else USUAL_DURATION
 
     @property
     def widest_angle(self) -> float:
@@ -43,7 +50,7 @@ class Settings:
 
     def move(self, like: Move, angle: float, most_steps: int = MAX_STEPS) -> Move:
         h = self.step_size or step_of(angle)
-        steps = self.num_steps or min(max(round(USUAL_DURATION / angle_of(h)), 1), most_steps)
+        steps = self.num_steps or min(max(round(self.duration / angle_of(h)), 1), most_steps)
         jitter = self.tunes_step and self.kicks
         return replace(like, step_size=h, num_steps=steps, kicks=self.kicks, jitter=jitter)
 
@@ -92,7 +99,9 @@ class LengthTuner:
         angle = angle_of(move.step_size)
 
         def lasting(duration: float) -> Move:
-            steps = min(max(math.ceil(duration / angle - 0.15), 1), MAX_STEPS)
+            # A spare step is cheap for parameters, whose tails are stiffer than their bulk.
+            spare = 0.35 if settings.moves_parameters else -0.15
+            steps = min(max(math.ceil(duration / angle + spare), 1), MAX_STEPS)
             h = (
                 step_of(min(duration / steps, 1.15 * angle))
                 if settings.tunes_step
@@ -100,7 +109,7 @@ class LengthTuner:
             )
             return replace(move, step_size=h, num_steps=steps)
 
-        self.current = self._usual = lasting(USUAL_DURATION)
+        self.current = self._usual = lasting(settings.duration)
         others = {m.num_steps: m for m in map(lasting, _DURATIONS)}
         self._others = [m for steps, m in others.items() if steps != self._usual.num_steps]
         self._jumps: dict[Move, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,16 +13,17 @@ from ..reference.fit import Fitter
 from ..reference.modes import Found
 from ..reference.parameters import Metric
 from ..reference.potential import Reference
+from ..reference.tails import is_walled
 from .chain import Chain, Gibbs, Tally, state_for
 from .integrator import angle_of
 from .options import Budget, Options, blocks_to_move, some_of, watched
-from .refit import Window, refit
+from .refit import Locate, Window, refit, transplant
 from .start import find_first_steps, first_reference
 from .transition import Move, State
 from .tuning import LengthTuner, StepSizeTuner, worst
 
 _STAGE_ENDS = (0.08, 0.24, 0.5, 0.64, 0.84, 1.0)  # as shares of warm-up
-_SHORTEST_REFIT = 10
+_REFITS, _SHORTEST_REFIT = 3, 10
 _EARLY_STEPS, _LATE_STEPS = 48, 128
 _MOST_SWEEPS = 12
 _DRIFT_LIMIT, _FEWEST_EFFECTIVE = 1.5, 5
@@ -37,12 +39,13 @@ class Warmup:
     def __init__(self, fitter: Fitter, options: Options, length: int) -> None:
         self.fitter, self.layout, self.options, self.length = fitter, fitter.layout, options, length
         self.settings = [settings for _, settings in blocks_to_move(self.layout, options)]
-        self.budget = Budget(self.layout.size, options.is_native)
+        self.budget = Budget(self.layout.size, options.is_native, fitter.paths.has_solve)
         self.stage = 0
         self.concerns: list[str] = []
         zeros = np.zeros(self.layout.parameters)
         self.found = Found(Reference(Metric.diagonal(fitter.groups, zeros, zeros + 1)), True, None)
         self._watched = watched(self.layout)
+        self._last_window: Window | None = None
 
     def begin(
         self,
@@ -71,7 +74,7 @@ class Warmup:
 
     def run(self, chain: Chain) -> Iterator[bool]:
         """Makes one iteration at a time, and yields whether it ended a stage."""
-        stages = [*[self._fit] * 3, self._tune_steps, self._tune_lengths, self._observe]
+        stages = [*[self._fit] * _REFITS, self._tune_steps, self._tune_lengths, self._observe]
         ends = [0, *(round(share * self.length) for share in _STAGE_ENDS)]
         while self.stage < len(stages):
             count = ends[self.stage + 1] - ends[self.stage]
@@ -118,6 +121,28 @@ class Warmup:
             yield
         if count >= _SHORTEST_REFIT:
             refit(chain, self.fitter, self.options, self.budget, window)
+            self._last_window = window if self.stage == _REFITS else None
+
+    def wants_other_coordinates(self, chain: Chain) -> bool:
+        """True just after the last refit, if no reference both fits and is cheap."""
+        if self.stage != _REFITS or self._last_window is None:
+            return False
+        reference = chain.potential.reference
+        features = reference.features
+        is_costly = not reference.paths or (features.corrected and not features.refactored)
+        is_plain = self.options.is_native and chain.gibbs is None and self.found.rival is None
+        return self.options.fitted and is_costly and is_plain
+
+    def transplanted(self, chain: Chain, fitter: Fitter, locate: Locate) -> Chain | None:
+        """The chain in the coordinates of another fitter, if it is clearly faster there."""
+        assert self._last_window is not None
+        with np.errstate(all="ignore"):
+            moved = transplant(chain, fitter, locate, self.budget, self._last_window)
+        if moved is None:
+            return None
+        stops = [move.stop for move in chain.moves[:-1]] + [fitter.layout.size]
+        moves = [replace(move, stop=stop) for move, stop in zip(chain.moves, stops, strict=True)]
+        return Chain(*moved, moves, chain.rng)
 
     def _watcher(
         self, move: Move, fitted: bool
@@ -184,6 +209,13 @@ class Warmup:
             self._worry(
                 "Warm-up found another mode about as probable as this chain's, and the chain never "
                 "reached it. Run several chains; they may disagree."
+            )
+        self.fitter.draw_probes(min(self.budget.probe_pairs, 4))
+        if is_walled(self.fitter, chain.potential.reference):
+            self._worry(
+                "The fitted reference is far off in a tail of the parameters' posterior, which the "
+                "chain may then miss with no other sign. Run a longer warm-up, and compare the "
+                "tails with reference='prior'."
             )
         is_self_tuned = all(s.num_steps is None and s.tunes_step for s in self.settings)
         has_parameters = self.layout.parameters > self.layout.held

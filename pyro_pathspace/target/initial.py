@@ -108,3 +108,13 @@ class FromValues(Walk):
         if not isinstance(site.law, Diffusion) and not prior.support.check(path).all():
             raise ValueError("its initial value must be finite, and zero at every pinned node.")
         return invert(path).detach()  # type: ignore[no-any-return]
+
+
+class Locating(FromValues):
+    """Finds only the coordinates of given values. It does not solve for a path that it has."""
+
+    def to_path(
+        self, site: Site, x: torch.Tensor, start: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        path = self._given(site)
+        return super().to_path(site, x, start) if path is None else (path, torch.zeros(()))

@@ -59,6 +59,11 @@ class Site:
     def is_deterministic(self) -> bool:
         return isinstance(self.law, dist.Delta)
 
+    @property
+    def is_index(self) -> bool:
+        """Whether its values must be integers, rather than whole floats."""
+        return isinstance(self.law, torch.distributions.Categorical)
+
     def at_nodes(self, nodes: torch.Tensor | None) -> torch.Tensor:
         """A path's value at some nodes; with None, any site's whole value."""
         return self.value if nodes is None else self.value.index_select(-self.law.event_dim, nodes)

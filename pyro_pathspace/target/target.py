@@ -14,11 +14,11 @@ import torch
 from pyro import poutine
 
 from ..compiler.solve import gradient_of_sum
-from ..modelling.coordinates import Feedback
+from ..modelling.coordinates import DrivingNoise, Feedback
 from ..modelling.diffusion_checks import OutsideSupport
 from ..precision import MODEL_LOCK, float64
 from .controls import Controls
-from .initial import FromValues, InitStrategy, near_origin, near_prior_median
+from .initial import FromValues, InitStrategy, Locating, near_origin, near_prior_median
 from .slots import Key, arrange
 from .walk import SITES_CHANGE, FromVector, Plan, Walk
 
@@ -59,22 +59,37 @@ class Target:
         gibbs_sites: Sequence[str] = (),
         steer: bool = False,
         strategy: InitStrategy | None = None,
+        like: Target | None = None,
     ) -> None:
         self._model, self._args, self._kwargs = model, args, kwargs
         self._strategy = strategy
         self.plan = Plan(frozenset(gibbs_sites), steer)
         self.controls = Controls()
-        self.dtype = self._model_dtype()
-        self.example = self._first_valid_walk({})
+        if like is None:
+            self.dtype: torch.dtype = self._model_dtype()
+            self.example = self._first_valid_walk({})
+        else:
+            self.plan.systems, self.dtype = (
+                dict.fromkeys(like.plan.solvable, DrivingNoise),
+                like.dtype,
+            )
+            self.example = self._first_valid_walk(like.values_at(like.flatten(like.example)))
         self.plan.names = set(self.example.sites)
         self.plan.slots, self.layout = arrange(self.plan.slots)
         self.latent_names = sorted({name for name, _ in self.plan.slots})
-        self._check_structure()
+        if like is None:
+            self._check_structure()
+        else:
+            self.plan.unused = like.plan.unused
         for (name, _), slot in self.plan.slots.items():
             if slot.steered_dim and slot.prior is not None:
                 shape = (len(slot.prior.mesh) - 1, *slot.prior.batch_shape)
                 gain = torch.zeros(*shape, slot.prior.state_dim or 1, slot.steered_dim).double()
                 self.controls.feedback[name] = Feedback(gain, gain[..., 0, :].clone())
+
+    def from_noise(self) -> Target:
+        """The same posterior, with the paths in ``plan.solvable`` solved from driving noise."""
+        return Target(self._model, self._args, self._kwargs, steer=True, like=self)
 
     def run(self, walk: AnyWalk) -> AnyWalk:
         """Call inside ``evaluating()``."""
@@ -104,10 +119,16 @@ class Target:
         parts = [slot.as_stored(walk.free[key]).detach().reshape(-1) for key, slot in slots]
         return torch.cat(parts).double().numpy()
 
+    def values_at(self, x: np.ndarray) -> dict[str, torch.Tensor]:
+        """The latent sites in the model's units."""
+        with evaluating():
+            sites = self.walk_at(x).sites
+        return {name: sites[name].value.detach() for name in self.latent_names}
+
     def locate(self, values: Mapping[str, torch.Tensor]) -> np.ndarray:
         """The flat vector at which the latent sites take these values, in the model's units."""
         with evaluating():
-            return self.flatten(self.run(FromValues(self.plan, self.controls, values)))
+            return self.flatten(self.run(Locating(self.plan, self.controls, values)))
 
     def starting_points(self, values: Mapping[str, torch.Tensor], count: int) -> list[np.ndarray]:
         """Valid points that keep ``values``; just one if the user chose how to make the rest."""

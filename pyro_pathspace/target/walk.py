@@ -17,9 +17,15 @@ from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to
 
 from ..modelling.brownian import BrownianPathPrior, PathDistribution
-from ..modelling.coordinates import Coordinates, DrivingNoise
+from ..modelling.coordinates import Coordinates, DrivingNoise, UnitIncrements, UnitVolatility
 from ..modelling.diffusion import Diffusion
-from ..modelling.reparam import CoordinateSystem, choose_coordinates, settle_start, start_law
+from ..modelling.reparam import (
+    CoordinateSystem,
+    choose_coordinates,
+    is_bridged,
+    settle_start,
+    start_law,
+)
 from ..modelling.times import LATENT_MESH, as_tensor
 from .controls import Controls
 from .site import Site
@@ -41,6 +47,8 @@ class Plan:
     slots: dict[Key, Slot] = field(default_factory=dict)
     names: set[str] | None = None
     systems: dict[str, CoordinateSystem] = field(default_factory=dict)
+    solvable: set[str] = field(default_factory=set)
+    """Diffusions that are in other coordinates by default, but could be solved from their noise."""
     summed: set[str] = field(default_factory=set)
     """Discrete sites that are summed out."""
     unused: set[str] = field(default_factory=set)
@@ -68,6 +76,11 @@ class Walk(Messenger):
     def brownian(self, site: Site, prior: BrownianPathPrior, invert: Any) -> torch.Tensor:
         """The Brownian coordinates of a path; ``invert`` gives them from a path."""
         raise NotImplementedError
+
+    def to_path(
+        self, site: Site, x: torch.Tensor, start: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        return self.coordinates[site.name].to_path(x, start)
 
     def _pyro_sample(self, msg: Any) -> None:
         if site_is_subsample(msg):
@@ -111,7 +124,7 @@ class Walk(Messenger):
             return value
         if held:
             free = self._register(key, site, "discrete", self.parameter(key, fn, None))
-            return free.detach().round().long() if _is_index(law) else free.detach().round()
+            return free.detach().round().long() if site.is_index else free.detach().round()
         if not fn.has_enumerate_support:
             raise ValueError(
                 "this discrete latent site cannot be summed out. Name it in gibbs_sites and draw "
@@ -153,7 +166,7 @@ class Walk(Messenger):
             x = self.brownian(site, prior, coordinates.to_brownian)
             self._register((name, "value"), site, "path", x, prior)
             start, start_weight = settle_start(law, drawn)
-            path, path_weight = coordinates.to_path(x, start)
+            path, path_weight = self.to_path(site, x, start)
             weight = start_weight + path_weight
         else:
             prior = law
@@ -181,7 +194,10 @@ class Walk(Messenger):
     def _coordinates(self, site: Site) -> Coordinates:
         if site.name not in self.plan.systems:
             wanted = site.msg["infer"].get("coordinates", "auto")
-            self.plan.systems[site.name] = choose_coordinates(site.law, wanted)
+            system = self.plan.systems[site.name] = choose_coordinates(site.law, wanted)
+            is_open = wanted == "auto" and not site.is_weighted and not is_bridged(site.law)
+            if is_open and system in (UnitVolatility, UnitIncrements):
+                self.plan.solvable.add(site.name)
         coordinates = self.coordinates[site.name] = self.plan.systems[site.name](site.law)
         if isinstance(coordinates, DrivingNoise):
             coordinates.feedback = self.controls.feedback.get(site.name)
@@ -277,10 +293,6 @@ def named(name: str) -> Iterator[None]:
         if not str(error).startswith("Site "):
             error.args = (f"Site {name!r}: {error}",)
         raise
-
-
-def _is_index(law: Any) -> bool:
-    return isinstance(law, torch.distributions.Categorical)
 
 
 def _refuse_subsampling(msg: Any) -> None:

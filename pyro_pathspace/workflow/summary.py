@@ -50,7 +50,6 @@ def summary(mcmc: Any) -> Table:
         *sampler_problems(fit.diagnostics, fit.chains * fit.length),
         *_mixing_problems(fit, rows, stuck),
     ]
-    problems += _long_memory_problems(fit)
     caveat = " One chain cannot reveal a second mode; run_chains runs several." * (fit.chains == 1)
     return Table(rows, problems, f"No problems found.{caveat}")
 
@@ -92,17 +91,6 @@ def sampler_problems(diagnostics: list[dict[str, Any]], draws: int) -> Iterator[
             "impossible state, or a region too sharp for the step size, which the chain may then "
             "visit too rarely. Try target_accept_prob=0.95, a finer mesh, or priors that keep a "
             "rate times the mesh's step below 1."
-        )
-
-
-def _long_memory_problems(fit: Fit) -> Iterator[str]:
-    laws = [fit.sites[name].law for name in fit.paths]
-    has_parameters = len(fit.latent) > len(fit.paths)
-    is_long = any(getattr(law, "hurst", None) is not None and len(law.mesh) > 200 for law in laws)
-    if is_long and has_parameters and fit.diagnostics[0].get("reference") == "fitted":
-        yield (
-            "On a long series the chain can miss the upper tail of an unknown Hurst index, with "
-            "no other sign of trouble. Check that tail with NUTS and DiffusionReparam."
         )
 
 

@@ -119,14 +119,14 @@ def _advance(job: Job, chain: int, state: Snapshot | None, wanted: int, until: f
 
 def _is_stale(run: Run) -> bool:
     """Whether it was compiled, and has since fallen back to the eager back end."""
-    return not run.backend.is_native and run.was_native
+    return not run.build.backend.is_native and run.build.was_native
 
 
 def _run_for(job: Job, state: Snapshot | None) -> Run:
     is_eager = state is not None and state.facts["settings"]["backend"] == "eager"
     run = _compiled.get(job.token)
     forced = run is not None and run.recipe.jit_compile != job.recipe.jit_compile
-    if run is None or _is_stale(run) or (run.backend.is_native if is_eager else forced):
+    if run is None or _is_stale(run) or (run.build.backend.is_native if is_eager else forced):
         _compiled.clear()
         codec, recipe = job.prepare(), replace(job.recipe, jit_compile=False)
         pyro.set_rng_seed(0)
@@ -139,7 +139,7 @@ def _run_for(job: Job, state: Snapshot | None) -> Run:
 def _taken(run: Run) -> Snapshot:
     """A user's ``gibbs_fn`` draws from the global generators, so those are part of the state."""
     state = snapshot.take(run)
-    return state._replace(arrays=state.arrays | (_randomness() if run.gibbs else {}))
+    return state._replace(arrays=state.arrays | (_randomness() if run.build.gibbs else {}))
 
 
 def _randomness() -> dict[str, np.ndarray]:
