@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,15 @@ class PathBlock:
     @property
     def span(self) -> slice:
         return slice(self.start, self.start + math.prod(self.shape))
+
+
+class Guide(NamedTuple):
+    """The feedback on a steered block: ``gain @ (state - centre)``, at every step."""
+
+    gain: np.ndarray
+    centre: np.ndarray
+    tilt: np.ndarray
+    """``(2, parameters)``: the slopes of the log gain, and the parameters where it is ``gain``."""
 
 
 @dataclass(frozen=True, eq=False)

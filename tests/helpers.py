@@ -8,10 +8,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
 from pyro.infer import MCMC
 from scipy import stats
 
-from pyro_pathspace import PathspaceHMC
+from pyro_pathspace import Diffusion, PathspaceHMC, TimeGrid, examples
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)
@@ -51,6 +55,28 @@ def fit_workload(workload, **options):
     return fit(
         workload.model, *workload.args, save=[workload.path, *workload.parameters], **options
     )
+
+
+def decay_model(grid, y):
+    rate = pyro.sample("rate", dist.LogNormal(-1.0, 1.0))
+    sigma = pyro.sample("sigma", dist.LogNormal(-2.5, 0.8))
+    v = pyro.sample("v", Diffusion(lambda t, v: -rate * v, sigma, grid, start=20.0))
+    pyro.sample("y", dist.Normal(v[grid.index], 1.0).to_event(1), obs=y)
+
+
+def decay():
+    """A drift that dwarfs the noise, so that warm-up moves to driving noise."""
+    grid = TimeGrid([1, 2, 3, 5, 8], start=0, substeps=4)
+    y = torch.tensor([12.5, 6.4, 4.9, 1.1, 0.8])
+    return examples.Workload(decay_model, (grid, y), "v", (grid.index,), ("rate", "sigma"))
+
+
+def assert_refused(make, message):
+    """Both when the law is made, and when a kernel meets it in a model."""
+    with pytest.raises(ValueError, match=message):
+        make()
+    with pytest.raises(ValueError, match=message):
+        fit(lambda: pyro.sample("v", make()))
 
 
 def columns(*arrays):

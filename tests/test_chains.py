@@ -29,7 +29,7 @@ from pyro_pathspace.workflow import chains as chains_module
 from pyro_pathspace.workflow import worker
 from pyro_pathspace.workflow.checkpoint import Checkpoint
 
-from .helpers import ROOT, Answer, assert_matches, assert_same_law, columns
+from .helpers import ROOT, Answer, assert_matches, assert_same_law, columns, decay
 
 GRID, Y = TimeGrid([1, 2, 3], start=0, substeps=2), [0.5, 1.5, 1.0]
 SHORT = {"num_samples": 40, "warmup_steps": 60, "num_chains": 2, "seed": 7, "progress": False}
@@ -107,8 +107,13 @@ def of(workload):
 
 @pytest.mark.parametrize(
     "make",
-    [with_gibbs, lambda: of(examples.fitzhugh(8)), lambda: of(examples.population(3))],
-    ids=["gibbs_fn", "steered", "plate"],
+    [
+        with_gibbs,
+        lambda: of(examples.fitzhugh(8)),
+        lambda: of(examples.population(3)),
+        lambda: of(decay()),
+    ],
+    ids=["gibbs_fn", "steered", "plate", "moved to noise"],
 )
 def test_a_run_stopped_anywhere_resumes_to_the_same_draws(make, tmp_path, monkeypatch):
     kernel, args = make()

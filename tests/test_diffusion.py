@@ -11,7 +11,15 @@ from torch.distributions import transforms
 from pyro_pathspace import Diffusion, DiffusionReparam, LogLamperti, SqrtLamperti, TimeGrid
 from pyro_pathspace.modelling.reparam import choose_coordinates
 
-from .helpers import Answer, assert_matches, assert_same_law, assert_zero_mean, columns, fit
+from .helpers import (
+    Answer,
+    assert_matches,
+    assert_refused,
+    assert_same_law,
+    assert_zero_mean,
+    columns,
+    fit,
+)
 from .oracles import condition, linear_sde
 
 TIMES = [0.0, 0.2, 0.5, 0.6, 1.0, 1.3, 1.5]
@@ -451,10 +459,7 @@ def root(t, v):
     ],
 )
 def test_mistakes_are_named_with_or_without_validation(make, message):
-    with pytest.raises(ValueError, match=message):
-        make()
-    with pytest.raises(ValueError, match=message):
-        fit(lambda: pyro.sample("v", make()))
+    assert_refused(make, message)
 
 
 def test_a_square_root_state_near_zero_stays_positive():

@@ -12,17 +12,24 @@ from pyro_pathspace import (
     DiffusionReparam,
     LogLamperti,
     TimeGrid,
-    examples,
     forecast,
     fractional_motion,
-    summary,
 )
 from pyro_pathspace.compiler import Tracer
 from pyro_pathspace.compiler.fourier import hartley
 from pyro_pathspace.modelling.reparam import choose_coordinates
 
 from . import oracles
-from .helpers import OPTIONS, assert_matches, assert_zero_mean, columns, fit, fit_workload, label
+from .helpers import (
+    OPTIONS,
+    Answer,
+    assert_matches,
+    assert_refused,
+    assert_zero_mean,
+    columns,
+    fit,
+    label,
+)
 
 
 def covariance(times, hurst):
@@ -133,7 +140,7 @@ def test_the_posterior_matches_dense_gaussian_algebra(model, rate, options):
     laws = [oracles.condition(*linear_law(h, rate), np.eye(25)[2::2], Y, 0.2) for h in points]
     means, spreads, evidence = map(np.array, zip(*laws, strict=True))
     weights = np.exp(evidence) * points * (1 - points)
-    answer = oracles.Answer.on_grid(points, weights)
+    answer = Answer.on_grid(points, weights)
     for node in nodes:
         answer += oracles.normal_mixture(weights, means[:, node], spreads[:, node, node])
     draws = fit(model, torch.tensor(Y), draws=6000, save=["hurst", "v"], **options).get_samples()
@@ -169,10 +176,7 @@ def test_the_reparameteriser_gives_the_same_path():
     ],
 )
 def test_refusals(make, message):
-    with pytest.raises(ValueError, match=message):
-        make()
-    with pytest.raises(ValueError, match=message):
-        fit(lambda: pyro.sample("v", make()))
+    assert_refused(make, message)
 
 
 @pytest.mark.parametrize("driven", [False, True, "reparameterised"])
@@ -190,5 +194,27 @@ def test_a_forecast_of_long_memory_is_refused(driven):
         forecast(fit(model, grid, draws=5, warmup=0), grid.extend([5]))
 
 
-def test_the_summary_warns_of_the_hurst_indexs_tail_on_a_long_series():
-    assert "upper tail" in str(summary(fit_workload(examples.fractional_ou(), draws=10, warmup=60)))
+def test_a_long_precise_series_keeps_the_tails_of_the_hurst_index():
+    """The data then inform many Fourier modes, whose weights change with the index."""
+    times, noise = np.arange(257.0), 0.7
+    rng, spread = np.random.default_rng(0), 0.15**2 * covariance(times, 0.45)[1:, 1:]
+    y = np.linalg.cholesky(spread + noise**2 * np.eye(256)) @ rng.standard_normal(256)
+
+    def model():
+        hurst = pyro.sample("hurst", dist.Beta(2.0, 2.0))
+        sigma = pyro.sample("sigma", dist.LogNormal(-1.5, 1.0))
+        v = pyro.sample("v", Diffusion(0.0, sigma, times, start=0.0, hurst=hurst))
+        pyro.sample("y", dist.Normal(v[1:], noise).to_event(1), obs=torch.tensor(y))
+
+    hursts, logs, evidence = np.linspace(0.005, 0.995, 100), np.linspace(-6, 1, 300), []
+    for hurst in hursts:
+        values, vectors = np.linalg.eigh(covariance(times, hurst)[1:, 1:])
+        sds = np.sqrt(np.exp(2 * logs)[:, None] * values + noise**2)
+        evidence.append(stats.norm.logpdf(y @ vectors, 0, sds).sum(1))
+    weights = np.exp(evidence - np.max(evidence)) * stats.norm.pdf(logs, -1.5)
+    weights *= (hursts * (1 - hursts))[:, None]
+    answer = Answer.on_grid(hursts, weights.sum(1)) + Answer.on_grid(logs, weights.sum(0))
+    draws = fit(
+        model, draws=3000, warmup=500, update="joint", save=["hurst", "sigma"]
+    ).get_samples()
+    assert_matches(columns(draws["hurst"], draws["sigma"].log()), answer, least_ess=500)

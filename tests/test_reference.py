@@ -15,16 +15,17 @@ from pyro_pathspace import (
     PathspaceHMC,
     TimeGrid,
     examples,
+    summary,
 )
 from pyro_pathspace.reference.metric_fit import straighten
 from pyro_pathspace.reference.moving_fit import fit_moving
 from pyro_pathspace.reference.potential import Reference
-from pyro_pathspace.reference.tails import refitted_everywhere
+from pyro_pathspace.reference.tails import is_walled, refitted_everywhere
 from pyro_pathspace.reference.transport import Features
 from pyro_pathspace.sampler.chain import state_for
 
 from . import oracles
-from .helpers import Answer, assert_matches, columns, ess, fit, fit_workload
+from .helpers import Answer, assert_matches, columns, decay, ess, fit, fit_workload
 
 
 def warmed_up(workload, iterations=200, **options):
@@ -35,11 +36,20 @@ def warmed_up(workload, iterations=200, **options):
     return kernel._run
 
 
+def averaged_bridge_model():
+    """Weighted sums of a whole path couple its distant times, and this path has pins."""
+    sigma = pyro.sample("sigma", dist.LogNormal(0.0, 0.5))
+    x = pyro.sample("x", BrownianPathPrior(range(14), pinned=[4, 13]))
+    sums = torch.stack([x.sum(), (x * torch.arange(14.0).cos()).sum()])
+    pyro.sample("y", dist.Normal(sigma * sums, 0.3).to_event(1), obs=torch.tensor([4.0, -1.0]))
+
+
 @pytest.mark.parametrize("corrected", [False, True])
 @pytest.mark.parametrize(
     "make",
     [
         lambda: examples.rough_volatility(1, slice(12)),
+        lambda: examples.Workload(averaged_bridge_model, (), "x", ()),
         lambda: examples.population(3),
         lambda: examples.predator_prey(2),
         lambda: examples.rates(3, slice(3)),
@@ -58,6 +68,7 @@ def test_the_potential_is_an_exact_change_of_variable(make, corrected):
             5,
         ),
     )
+    assert bool(reference.features.diagonal) == bool(len(reference.paths[0].basis))
     potential = fitter.potential(
         reference._replace(features=reference.features._replace(corrected=corrected))
     )
@@ -162,6 +173,42 @@ def test_a_deliberately_bad_frozen_reference_still_gives_the_posterior(update):
     levels = xs[:, :1] + np.exp(xs[:, 1:2]) * xs[:, 3:][:, nodes]
     answer = oracles.local_level(workload.args[1].numpy(), (1000, 500), (4, 1), (4, 1), nodes)
     assert_matches(columns(xs[:, 1:3], levels), answer)
+
+
+def test_a_reference_that_walls_off_a_tail_is_noticed():
+    run = warmed_up(examples.sp500(1, slice(-1000, None)), 300)
+    chain, reference = run.chain, run.chain.potential.reference
+    assert not run.warmup.concerns and reference.metric.swell.any()
+    assert chain.potential(chain.state.q)[0] == chain.state.psi
+    (response,) = reference.responses
+    spoiled = response._replace(slope=(8 * response.slope[0], *response.slope[1:]))
+    features = Features(reference.features.shared)
+    assert is_walled(run.build.fitter, reference._replace(responses=(spoiled,), features=features))
+
+
+def test_warmup_warns_of_a_wall(monkeypatch):
+    monkeypatch.setattr("pyro_pathspace.sampler.warmup.is_walled", lambda *_: True)
+    with pytest.warns(ConvergenceWarning, match="far off in a tail"):
+        mcmc = fit_workload(examples.ou_bridge(), draws=10, warmup=100)
+    assert "far off in a tail" in str(summary(mcmc))
+
+
+@pytest.mark.parametrize("update", ["gibbs", "joint"])
+def test_a_strong_drift_moves_the_chain_to_its_driving_noise(update):
+    workload = decay()
+    run = warmed_up(workload, 300, update=update)
+    assert run.is_from_noise and run.build.fitter.steering()[0].tilt[0].any()
+    draws = run.codec.unpack(run.sample(4000))
+
+    (grid, y), logs = workload.args, (np.linspace(-1.6, 0.2, 70), np.linspace(-6, 0.5, 70))
+    weights, seen = np.empty((70, 70)), np.eye(len(grid.times))[grid.index]
+    for i, rate in enumerate(logs[0]):
+        mean, spread = oracles.linear_sde(grid.times.numpy(), 20.0, -np.exp(rate), 0.0, 1.0)
+        for j, sigma in enumerate(logs[1]):
+            evidence = oracles.condition(mean, np.exp(2 * sigma) * spread, seen, y.numpy(), 1.0)[2]
+            weights[i, j] = np.exp(evidence - (rate + 1) ** 2 / 2 - (sigma + 2.5) ** 2 / 1.28)
+    answer = Answer.on_grid(logs[0], weights.sum(1)) + Answer.on_grid(logs[1], weights.sum(0))
+    assert_matches(columns(draws["rate"].log(), draws["sigma"].log()), answer, least_ess=1000)
 
 
 def level_model(y, centre, spread):

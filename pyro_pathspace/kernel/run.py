@@ -22,6 +22,7 @@ from .recipe import Recipe
 from .record import Record
 
 _STARTS = 6
+_LONGEST_SOLVE = 20_000  # nodes; checking a compiled solve takes eager ones, which are slow
 
 
 def starting_points(codec: Codec, values: Params, warmup_steps: int) -> list[np.ndarray]:
@@ -114,7 +115,8 @@ class Run:
     def _try_driving_noise(self) -> None:
         """A solve follows a strong drift exactly, where the reference has to chase it."""
         usual = self._usual
-        if not usual.target.plan.solvable:
+        nodes = max((block.shape[-1] for block in usual.layout.blocks), default=0)
+        if not usual.target.plan.solvable or nodes > _LONGEST_SOLVE:
             return
         try:
             other = self._from_noise

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..layout import Guide
 from ..reference.gaussian import brownian, still
 from ..reference.modes import Rival
 from ..reference.potential import Reference
@@ -49,8 +50,8 @@ def take(run: Run) -> Snapshot:
     }
     arrays = {f"reference{name}": values for name, values in reference.arrays().items()}
     arrays |= {"q": chain.state.q, "out": chain.state.out}
-    for k, (gain, centre) in enumerate(run.build.fitter.steering()):
-        arrays |= {f"gain.{k}": gain, f"centre.{k}": centre}
+    for k, guide in enumerate(run.build.fitter.steering()):
+        arrays |= {f"{name}.{k}": values for name, values in guide._asdict().items()}
     # One layout in memory, since NumPy's rounding depends on it.
     arrays = {name: np.array(values, order="C") for name, values in arrays.items()}
     return Snapshot(json.loads(json.dumps(facts, default=lambda scalar: scalar.item())), arrays)
@@ -73,7 +74,8 @@ def restore(run: Run, snapshot: Snapshot) -> None:
     outline = Reference(warmup.found.reference.metric, paths, responses, features)
     reference = outline.with_arrays({n.removeprefix("reference"): a for n, a in arrays.items()})
     steered = range(len(run.build.target.controls.feedback))
-    fitter.steer([(arrays[f"gain.{k}"], arrays[f"centre.{k}"]) for k in steered])
+    arrays = {f"tilt.{k}": np.zeros((2, fitter.layout.parameters)) for k in steered} | arrays
+    fitter.steer([Guide._make(arrays[f"{name}.{k}"] for name in Guide._fields) for k in steered])
 
     bits: Any = np.random.SFC64()
     stored = facts["rng"]

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..compiler import Function
-from ..layout import PathBlock
+from ..layout import Guide, PathBlock
 from .factorise import Compiled, banded, combs, riccati
 from .gaussian import Markov, is_free, part_of
 
@@ -56,9 +56,9 @@ class Steering(Protocol):
     def open(self, x: np.ndarray, nudge: np.ndarray | float = 0.0) -> Sequence[np.ndarray]:
         """The fields of a ``Solve``."""
 
-    def feedback(self) -> tuple[np.ndarray, np.ndarray]: ...
+    def feedback(self) -> Guide: ...
 
-    def steer(self, gain: np.ndarray, centre: np.ndarray) -> None: ...
+    def steer(self, guide: Guide) -> None: ...
 
 
 class Guided:
@@ -89,7 +89,9 @@ class Guided:
     def adopt_gain(self, markov: Markov, centre: np.ndarray) -> Markov:
         """Steers towards the path at ``centre``, which stays where it is."""
         solve = Solve(*self.steering.open(centre))
-        self.steering.steer(self.gain, solve.states[:-1])
+        tilt = self.steering.feedback().tilt
+        tilt[1] = centre[: tilt.shape[1]]
+        self.steering.steer(Guide(self.gain, solve.states[:-1], tilt))
         return markov._replace(mean=np.concatenate([markov.mean[:1], solve.noise.cumsum(0)]))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..compiler import Function
-from ..layout import Layout
+from ..layout import Guide, Layout
 from .curvature import Steering
 from .parameters import Groups, Metric
 from .path_fit import PathFitter
@@ -37,17 +37,15 @@ class Fitter:
         self._steerings, self.temper = steerings, temper
         self.probes = self.paths.probes
 
-    def steering(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def steering(self) -> list[Guide]:
         return [steering.feedback() for steering in self._steerings]
 
-    def steer(self, feedbacks: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
-        for steering, feedback in zip(self._steerings, feedbacks, strict=True):
-            steering.steer(*feedback)
+    def steer(self, guides: Sequence[Guide]) -> None:
+        for steering, guide in zip(self._steerings, guides, strict=True):
+            steering.steer(guide)
 
     def release_steering(self) -> None:
-        self.steer(
-            [(np.zeros_like(gain), np.zeros_like(centre)) for gain, centre in self.steering()]
-        )
+        self.steer([Guide._make(map(np.zeros_like, guide)) for guide in self.steering()])
 
     def draw_probes(self, pairs: int) -> None:
         # Random signs have exactly unit variance, which takes most noise out of the averages.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..layout import Guide
 from .climb import climb
 from .fit import Fitter
 from .path_fit import Paths, Score
@@ -27,7 +28,7 @@ _CLOSE = 3.0  # nats
 class Mode(NamedTuple):
     paths: Paths
     score: Score
-    steering: list[tuple[np.ndarray, np.ndarray]]
+    steering: list[Guide]
 
     def separation(self, other: Mode) -> np.ndarray:
         here, there = (np.array(mode.score.points) for mode in (self, other))

@@ -46,6 +46,8 @@ def fit_moving(
     widths = HALF_WIDTH * metric.spreads(fitter.groups)
     if not any(map(len, indices)):
         return fitted
+    if is_final and fitter.steering():
+        _tilt_gains(fitter, reference._replace(paths=paths), features, widths)
     on_axes: list[list[tuple[np.ndarray, Paths]]] = []
     for moving in max(indices, key=len):
         change = np.zeros(len(widths))
@@ -80,6 +82,23 @@ def fit_moving(
     )
     moving = moving if np.mean(with_it < without + 1) >= 0.3 else unmoved
     return _corrected_if_worthwhile(fitter, moving) if may_correct else moving
+
+
+def _tilt_gains(
+    fitter: Fitter, reference: Reference, features: Features, widths: np.ndarray
+) -> None:
+    """Lets each feedback's strength follow the shared parameters, a noise scale above all."""
+    guides, centre = fitter.steering(), reference.metric.centre
+    slopes = np.zeros((len(guides), len(centre)))
+    for j in features.shared:
+        change = 0.5 * widths * (np.arange(len(centre)) == j)
+        change, below, above = _either_side(fitter, reference, change, 1)
+        low = fitter.paths.gain_sizes(centre - change, below)
+        high = fitter.paths.gain_sizes(centre + change, above)
+        slopes[:, j] = np.nan_to_num(np.log(high / low), posinf=0, neginf=0) / (2 * change[j])
+    fitter.steer(
+        [g._replace(tilt=np.array([s, centre])) for g, s in zip(guides, slopes, strict=True)]
+    )
 
 
 def _off_axes(

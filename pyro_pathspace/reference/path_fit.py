@@ -108,6 +108,15 @@ class PathFitter:
         self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
         return self._centre(q)
 
+    def gain_sizes(self, theta: np.ndarray, paths: Paths) -> np.ndarray:
+        """The size of the best gain at these parameters, for each steered block."""
+        points, sizes = self.score(theta, paths).points, []
+        for curvature, markov in zip(self.curvatures, paths, strict=True):
+            if isinstance(curvature, Guided):
+                curvature.fit(markov, points[:: max(len(points) // 4, 1)])
+                sizes.append(np.abs(curvature.gain).sum())
+        return np.array(sizes)
+
     def around(self, x: np.ndarray, paths: Paths | None = None) -> Paths:
         """Gaussians with their means at ``x``."""
         pairs = zip(self.layout.blocks, paths or self.prior, strict=True)
@@ -174,7 +183,7 @@ class PathFitter:
             if not found.is_clearly_worse_than(current):
                 return trial, found
         if undo is not None and isinstance(curvature, Guided):
-            curvature.steering.steer(*undo)
+            curvature.steering.steer(undo)
         return paths, current
 
     def _new_factor(

@@ -27,7 +27,13 @@ def is_walled(fitter: Fitter, reference: Reference) -> bool:
     """Whether a fresh fit finds probable parameters at which this reference is far off."""
     if not reference.responses or reference.features.refactored or fitter.layout.held:
         return False
-    reference = reference._replace(metric=reference.metric.without_swell())
+    try:
+        return _has_wall(fitter, reference._replace(metric=reference.metric.without_swell()))
+    finally:
+        fitter.potential(reference)  # references of one form share a potential
+
+
+def _has_wall(fitter: Fitter, reference: Reference) -> bool:
     potential, size = fitter.potential(reference), fitter.layout.size
     level = score(potential, fitter.paths.probes).value
     for direction in _towards_tails(fitter, reference.metric, reference.features.shared):

@@ -17,7 +17,7 @@ USUAL_DURATION = 1.8
 _PARAMETERS_DURATION = 2.15
 _DURATIONS = (0.3, 0.7, 1.2, 2.8, 4.2)
 _BEST_EFFICIENCY = 1.0  # antithetic draws are no help to tails
-_FEWEST_TRIALS = 10
+_FEWEST_TRIALS, _LONG_STREAK = 10, 16
 _USUAL_BONUS = 1.25  # another length has to win by more than the noise of the comparison
 MAX_STEPS = 256
 _SMALLEST_ANGLE = 1e-9
@@ -56,12 +56,12 @@ class Settings:
 
 
 class StepSizeTuner:
-    """Robbins–Monro on the log angle, averaged over the later half of the updates."""
+    """Robbins–Monro on the log angle. It ends at the median, to discount a spell in a funnel."""
 
     def __init__(self, angle: float, target: float, widest: float) -> None:
         self._target, self._bounds = target, (math.log(_SMALLEST_ANGLE), math.log(widest))
         self._history = [math.log(min(angle, widest))]
-        self._crossings, self._was_high = 0, True
+        self._crossings, self._highs = 0, 1
 
     @property
     def angle(self) -> float:
@@ -69,13 +69,15 @@ class StepSizeTuner:
 
     @property
     def settled_angle(self) -> float:
-        return math.exp(np.mean(self._history[len(self._history) // 2 :]))
+        return math.exp(np.median(self._history[len(self._history) // 4 :]))
 
     def update(self, accept_prob: float) -> None:
         # Kesten's rule: the gain shrinks only as the target is crossed, so a far start is cheap.
         is_high = accept_prob > self._target
-        self._crossings += is_high != self._was_high
-        self._was_high = is_high
+        self._crossings += is_high != (self._highs > 0)
+        self._highs = self._highs + 1 if is_high else 0
+        if self._highs % _LONG_STREAK == _LONG_STREAK - 1:  # out of the funnel, so recover quickly
+            self._crossings //= 2
         moved = (
             self._history[-1] + 0.7 * (accept_prob - self._target) / (1 + self._crossings) ** 0.6
         )

@@ -79,7 +79,7 @@ class Warmup:
         while self.stage < len(stages):
             count = ends[self.stage + 1] - ends[self.stage]
             iterations = stages[self.stage](chain, count)
-            self.stage += 1
+            self.stage, self._last_window = self.stage + 1, None
             for done in range(1, count + 1):
                 chain.tally = Tally()
                 next(iterations)
@@ -121,7 +121,7 @@ class Warmup:
             yield
         if count >= _SHORTEST_REFIT:
             refit(chain, self.fitter, self.options, self.budget, window)
-            self._last_window = window if self.stage == _REFITS else None
+            self._last_window = window
 
     def wants_other_coordinates(self, chain: Chain) -> bool:
         """True just after the last refit, if no reference both fits and is cheap."""

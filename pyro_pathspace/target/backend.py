@@ -88,8 +88,8 @@ class Backend:
             return False
         return True
 
-    def set_feedback(self, name: str, gain: np.ndarray, centre: np.ndarray) -> None:
-        for tensor, values in zip(self.target.controls.feedback[name], (gain, centre), strict=True):
+    def set_feedback(self, name: str, *arrays: np.ndarray) -> None:
+        for tensor, values in zip(self.target.controls.steering(name), arrays, strict=True):
             tensor.numpy()[...] = values.reshape(tensor.shape)
         self.target.controls.map(self._pass_on)
 

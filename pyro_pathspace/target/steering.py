@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..compiler.solve import gradient_of_sum, step_jacobian
+from ..layout import Guide
 from ..modelling.coordinates import DrivingNoise
 from .backend import Backend, Results
 from .controls import Controls
@@ -48,9 +49,9 @@ class SiteSteering:
         parts = np.split(self._function(self._joined(x, nudge))[1], self._ends)
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
-    def feedback(self) -> tuple[np.ndarray, np.ndarray]:
-        gain, centre = self._backend.target.controls.feedback[self._name]
-        return gain.numpy().copy(), centre.numpy().copy()
+    def feedback(self) -> Guide:
+        controls = self._backend.target.controls
+        return Guide._make(tensor.numpy().copy() for tensor in controls.steering(self._name))
 
-    def steer(self, gain: np.ndarray, centre: np.ndarray) -> None:
-        self._backend.set_feedback(self._name, gain, centre)
+    def steer(self, guide: Guide) -> None:
+        self._backend.set_feedback(self._name, *guide)

@@ -86,6 +86,7 @@ class Target:
                 shape = (len(slot.prior.mesh) - 1, *slot.prior.batch_shape)
                 gain = torch.zeros(*shape, slot.prior.state_dim or 1, slot.steered_dim).double()
                 self.controls.feedback[name] = Feedback(gain, gain[..., 0, :].clone())
+                self.controls.tilt[name] = torch.zeros(2, self.layout.parameters).double()
 
     def from_noise(self) -> Target:
         """The same posterior, with the paths in ``plan.solvable`` solved from driving noise."""

@@ -17,7 +17,13 @@ from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to
 
 from ..modelling.brownian import BrownianPathPrior, PathDistribution
-from ..modelling.coordinates import Coordinates, DrivingNoise, UnitIncrements, UnitVolatility
+from ..modelling.coordinates import (
+    Coordinates,
+    DrivingNoise,
+    Feedback,
+    UnitIncrements,
+    UnitVolatility,
+)
 from ..modelling.diffusion import Diffusion
 from ..modelling.reparam import (
     CoordinateSystem,
@@ -200,9 +206,21 @@ class Walk(Messenger):
                 self.plan.solvable.add(site.name)
         coordinates = self.coordinates[site.name] = self.plan.systems[site.name](site.law)
         if isinstance(coordinates, DrivingNoise):
-            coordinates.feedback = self.controls.feedback.get(site.name)
+            coordinates.feedback = self._feedback(site.name)
             coordinates.nudge = self.nudges.get(site.name)
         return coordinates
+
+    def _feedback(self, name: str) -> Feedback | None:
+        """Its gain follows the parameters met so far, within a bounded factor."""
+        if name not in self.controls.feedback:
+            return None
+        (slopes, origin), change = self.controls.tilt[name], torch.zeros(())
+        for key, free in self.free.items():
+            slot = self.plan.slots[key]
+            if slot.role == "parameter" and slot.plate is None:
+                change = change + (slopes[slot.span] * (free.reshape(-1) - origin[slot.span])).sum()
+        gain, centre = self.controls.feedback[name]
+        return Feedback(gain * (change / (1 + change * change / 4).sqrt()).exp(), centre)
 
     def _register(
         self,

@@ -82,8 +82,7 @@ def run_chains(
         stored.require_same_run(path, record, codec)
         record = stored
     elif path is not None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        record.write(path)
+        record.create(path, codec)
 
     workers = min(joblib.effective_n_jobs(-1 if n_jobs is None else n_jobs), num_chains)
     if n_jobs is None and not _is_local(joblib):
@@ -162,7 +161,6 @@ class _Turns:
             pass
         finally:
             worker.forget()
-            self._next_save = -1.0
             self._save()
         for message, category in self._warned:
             if not issubclass(category, DeprecationWarning):

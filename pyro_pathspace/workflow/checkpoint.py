@@ -48,10 +48,15 @@ class Checkpoint:
 
     @classmethod
     def empty(cls, job: Job, codec: Codec, num_chains: int) -> Checkpoint:
-        probe = codec.target.flatten(codec.target.example)
         chains = [Progress() for _ in range(num_chains)]
-        settings = _settings(job, codec, num_chains)
-        return cls(job.seed, settings, probe, _fingerprint(codec, probe), chains)
+        return cls(job.seed, _settings(job, codec, num_chains), np.empty(0), np.empty(0), chains)
+
+    def create(self, path: Path, codec: Codec) -> None:
+        """The first write, with what it takes to recognise the model and its data later."""
+        self.probe = codec.target.flatten(codec.target.example)
+        self.fingerprint = _fingerprint(codec, self.probe)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.write(path)
 
     def write(self, path: Path) -> None:
         """Writes under another name first, so that the last good file stays until then."""

@@ -40,9 +40,7 @@ def to_arviz(mcmc: Any, *, log_likelihood: bool = True) -> Any:
         axes.label(name, posterior[name].shape[2:], fit.timeline(name))
     for name in fit.paths:
         if (exact := observed.get(f"{name}_observed")) is not None:
-            law = fit.sites[name].law
-            whole = Timeline(law.mesh, -law.event_dim, np.arange(len(law.mesh)))
-            axes.label(f"{name}_observed", exact.shape, whole)
+            axes.label(f"{name}_observed", exact.shape, Timeline.whole(fit.sites[name].law))
 
     def dataset(arrays: Arrays, per_draw: bool = True, labelled: bool = True) -> Any:
         leading = ["chain", "draw"] if per_draw else []

@@ -14,6 +14,7 @@ from ..kernel.kernels import recipe_of
 from ..modelling.brownian import PathDistribution
 from ..modelling.grid import Mesh
 from ..modelling.times import as_tensor
+from ..precision import fixed_randomness
 from ..target.site import Site
 from ..target.target import evaluating
 
@@ -25,6 +26,10 @@ class Timeline(NamedTuple):
     axis: int
     """Counted from the end."""
     nodes: np.ndarray
+
+    @classmethod
+    def whole(cls, law: PathDistribution) -> Timeline:
+        return cls(law.mesh, -law.event_dim, np.arange(len(law.mesh)))
 
     @property
     def times(self) -> np.ndarray:
@@ -57,8 +62,7 @@ class Fit:
         self.problems: list[str] = getattr(mcmc, "problems", [])
         self.warmup_steps: int = mcmc.warmup_steps
         self.chains, self.length = next(iter(self.draws.values())).shape[:2]
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
+        with fixed_randomness():
             codec = self.recipe.prepare(self.args, self.kwargs)
         self.sites, self.kept = codec.target.example.sites, codec.kept
         self.latent = [n for n in self.sites if n in codec.target.latent_names]
@@ -78,8 +82,8 @@ class Fit:
         """A deterministic site counts as a path if an axis at its end has a mesh's length."""
         site = self.sites[name]
         if name in self.paths:
-            nodes = self.kept[name].numpy() if name in self.kept else np.arange(len(site.law.mesh))
-            return Timeline(site.law.mesh, -site.law.event_dim, nodes)
+            line = Timeline.whole(site.law)
+            return line._replace(nodes=self.kept[name].numpy()) if name in self.kept else line
         for axis in (-1, -2)[: site.value.dim()] if site.is_deterministic else ():
             meshes = [self.sites[path].law.mesh for path in self.paths]
             meshes = [mesh for mesh in meshes if len(mesh) == site.value.shape[axis]]
@@ -128,10 +132,7 @@ class Replay(Messenger):
         value = self.values.get(site.name, site.msg["value"])
         if value is None:
             return None
-        is_index = isinstance(site.law, torch.distributions.Categorical)
-        return as_tensor(value).long() if is_index else as_tensor(value).to(_widened(value))
-
-
-def _widened(value: Any) -> torch.dtype:
-    tensor = as_tensor(value)
-    return torch.float64 if tensor.is_floating_point() else tensor.dtype
+        tensor = as_tensor(value)
+        if site.is_index:
+            return tensor.long()
+        return tensor.double() if tensor.is_floating_point() else tensor

@@ -99,13 +99,12 @@ class Forward(Replay):
             raise ValueError(_LONG_MEMORY)
 
     def _path(self, site: Site, fitted: Site) -> torch.Tensor:
-        law, whole = site.law, np.arange(len(fitted.law.mesh))
-        line = self._fit.timeline(site.name) or Timeline(fitted.law.mesh, -law.event_dim, whole)
+        law, line = site.law, self._fit.timeline(site.name) or Timeline.whole(fitted.law)
         nodes, order = np.unique(line.nodes, return_index=True)
         if site.name not in self._plans:
             self._plans[site.name] = _plan(fitted.law, law, line._replace(nodes=nodes))
         self._is_on_new_times |= not np.array_equal(law.mesh.times, line.mesh.times)
-        only_goes_on = np.array_equal(law.mesh.times[..., : len(whole)], line.mesh.times)
+        only_goes_on = np.array_equal(law.mesh.times[..., : len(line.mesh)], line.mesh.times)
         if site.msg["infer"].get(DRIVES) and not only_goes_on:
             raise ValueError("under DiffusionReparam the new mesh must begin with the fitted one.")
         path = self.values.get(site.name, fitted.value).double()
