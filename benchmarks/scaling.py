@@ -12,6 +12,8 @@ from pyro_pathspace.examples.workload import simulate
 from .fresh import in_fresh_process
 from .scoring import SEEDS, UPDATES, figure, median, publish, run_ours, table
 
+_SUBSTEPS = (1, 4, 16, 64)
+
 
 def simulated_volatility(days, substeps):
     """From the posterior means of `sp500`."""
@@ -51,7 +53,11 @@ def sweep(name, make, sizes, heading, more_rows=lambda results: [], updates=UPDA
 
 
 def substeps():
-    sweep("substeps", lambda n: examples.sp500(n, slice(-500, None)), (1, 4, 16, 64), "steps a day")
+    sweep("substeps", examples.sp500, _SUBSTEPS, "steps a day")
+
+
+def funnel():
+    sweep("funnel", lambda n: examples.sp500(n, slice(-500, None)), _SUBSTEPS, "steps a day")
 
 
 def series():
@@ -103,6 +109,6 @@ def nodes():
 
 
 if __name__ == "__main__":
-    for part in (substeps, series, subjects, roughness, nodes):
+    for part in (substeps, funnel, series, subjects, roughness, nodes):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -22,5 +22,13 @@ def clean_slate():
 
 
 @pytest.fixture
+def as_if_nonlinear(monkeypatch):
+    """Withholds the exact refit from a linear model, whose answer is known."""
+    monkeypatch.setattr(
+        "pyro_pathspace.sampler.refit.refitted_everywhere", lambda *_: (None, False)
+    )
+
+
+@pytest.fixture
 def float32():
     torch.set_default_dtype(torch.float32)

@@ -61,7 +61,7 @@ def decay_model(grid, y):
     rate = pyro.sample("rate", dist.LogNormal(-1.0, 1.0))
     sigma = pyro.sample("sigma", dist.LogNormal(-2.5, 0.8))
     v = pyro.sample("v", Diffusion(lambda t, v: -rate * v, sigma, grid, start=20.0))
-    pyro.sample("y", dist.Normal(v[grid.index], 1.0).to_event(1), obs=y)
+    pyro.sample("y", dist.Normal(v[grid.index], 3.0).to_event(1), obs=y)
 
 
 def decay():

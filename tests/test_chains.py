@@ -29,7 +29,7 @@ from pyro_pathspace.workflow import chains as chains_module
 from pyro_pathspace.workflow import worker
 from pyro_pathspace.workflow.checkpoint import Checkpoint
 
-from .helpers import ROOT, Answer, assert_matches, assert_same_law, columns, decay
+from .helpers import ROOT, Answer, assert_matches, assert_same_law, columns, decay, decay_model
 
 GRID, Y = TimeGrid([1, 2, 3], start=0, substeps=2), [0.5, 1.5, 1.0]
 SHORT = {"num_samples": 40, "warmup_steps": 60, "num_chains": 2, "seed": 7, "progress": False}
@@ -115,7 +115,9 @@ def of(workload):
     ],
     ids=["gibbs_fn", "steered", "plate", "moved to noise"],
 )
-def test_a_run_stopped_anywhere_resumes_to_the_same_draws(make, tmp_path, monkeypatch):
+def test_a_run_stopped_anywhere_resumes_to_the_same_draws(
+    make, tmp_path, monkeypatch, as_if_nonlinear
+):
     kernel, args = make()
     options = {**SHORT, "n_jobs": 1, "num_samples": 6, "warmup_steps": 120}
     unbroken, copies, write = run_chains(kernel, *args, **options), [], Checkpoint.write
@@ -130,6 +132,8 @@ def test_a_run_stopped_anywhere_resumes_to_the_same_draws(make, tmp_path, monkey
         patch.setattr(Checkpoint, "write", write_and_copy)
         assert_same(unbroken, run_chains(kernel, *args, checkpoint=tmp_path / "run", **options))
     assert len(copies) == 13
+    if kernel is decay_model:
+        assert all(chain.state.facts["from_noise"] for chain in Checkpoint.read(copies[-1]).chains)
     for copy in (copies[2], copies[5], copies[9]):
         assert_same(unbroken, run_chains(kernel, *args, checkpoint=copy, **options))
 

@@ -194,23 +194,27 @@ def test_a_forecast_of_long_memory_is_refused(driven):
         forecast(fit(model, grid, draws=5, warmup=0), grid.extend([5]))
 
 
-def test_a_long_precise_series_keeps_the_tails_of_the_hurst_index():
+def test_a_long_series_keeps_the_tails_of_the_hurst_index():
     """The data then inform many Fourier modes, whose weights change with the index."""
-    times, noise = np.arange(257.0), 0.7
-    rng, spread = np.random.default_rng(0), 0.15**2 * covariance(times, 0.45)[1:, 1:]
-    y = np.linalg.cholesky(spread + noise**2 * np.eye(256)) @ rng.standard_normal(256)
+    times, noise = np.arange(501.0), 1.4
+    rng, spread = np.random.default_rng(0), 0.2**2 * covariance(times, 0.35)[1:, 1:]
+    y = np.linalg.cholesky(spread + noise**2 * np.eye(500)) @ rng.standard_normal(500)
 
     def model():
         hurst = pyro.sample("hurst", dist.Beta(2.0, 2.0))
         sigma = pyro.sample("sigma", dist.LogNormal(-1.5, 1.0))
-        v = pyro.sample("v", Diffusion(0.0, sigma, times, start=0.0, hurst=hurst))
+        start = pyro.sample("start", dist.Normal(0.0, 2.0))
+        v = pyro.sample("v", Diffusion(0.0, sigma, times, start=start, hurst=hurst))
         pyro.sample("y", dist.Normal(v[1:], noise).to_event(1), obs=torch.tensor(y))
 
-    hursts, logs, evidence = np.linspace(0.005, 0.995, 100), np.linspace(-6, 1, 300), []
+    hursts, logs, evidence = np.linspace(0.01, 0.99, 50), np.linspace(-6, 1, 300), []
     for hurst in hursts:
         values, vectors = np.linalg.eigh(covariance(times, hurst)[1:, 1:])
         sds = np.sqrt(np.exp(2 * logs)[:, None] * values + noise**2)
-        evidence.append(stats.norm.logpdf(y @ vectors, 0, sds).sum(1))
+        data, level = y @ vectors / sds, 2 * vectors.sum(0) / sds  # the start adds rank one
+        size = 1 + (level**2).sum(1)
+        explained = 0.5 * ((data * level).sum(1) ** 2 / size - np.log(size))
+        evidence.append(explained - (0.5 * data**2 + np.log(sds)).sum(1))
     weights = np.exp(evidence - np.max(evidence)) * stats.norm.pdf(logs, -1.5)
     weights *= (hursts * (1 - hursts))[:, None]
     answer = Answer.on_grid(hursts, weights.sum(1)) + Answer.on_grid(logs, weights.sum(0))

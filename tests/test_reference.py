@@ -48,7 +48,7 @@ def averaged_bridge_model():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: examples.rough_volatility(1, slice(12)),
+        lambda: examples.fractional_ou(1),
         lambda: examples.Workload(averaged_bridge_model, (), "x", ()),
         lambda: examples.population(3),
         lambda: examples.predator_prey(2),
@@ -194,21 +194,37 @@ def test_warmup_warns_of_a_wall(monkeypatch):
 
 
 @pytest.mark.parametrize("update", ["gibbs", "joint"])
-def test_a_strong_drift_moves_the_chain_to_its_driving_noise(update):
+def test_a_strong_drift_moves_the_chain_to_its_driving_noise(update, as_if_nonlinear):
     workload = decay()
     run = warmed_up(workload, 300, update=update)
-    assert run.is_from_noise and run.build.fitter.steering()[0].tilt[0].any()
+    assert run.is_from_noise
     draws = run.codec.unpack(run.sample(4000))
 
-    (grid, y), logs = workload.args, (np.linspace(-1.6, 0.2, 70), np.linspace(-6, 0.5, 70))
+    (grid, y), logs = workload.args, (np.linspace(-2.2, 1.2, 70), np.linspace(-6, 1, 70))
     weights, seen = np.empty((70, 70)), np.eye(len(grid.times))[grid.index]
     for i, rate in enumerate(logs[0]):
         mean, spread = oracles.linear_sde(grid.times.numpy(), 20.0, -np.exp(rate), 0.0, 1.0)
         for j, sigma in enumerate(logs[1]):
-            evidence = oracles.condition(mean, np.exp(2 * sigma) * spread, seen, y.numpy(), 1.0)[2]
+            evidence = oracles.condition(mean, np.exp(2 * sigma) * spread, seen, y.numpy(), 3.0)[2]
             weights[i, j] = np.exp(evidence - (rate + 1) ** 2 / 2 - (sigma + 2.5) ** 2 / 1.28)
     answer = Answer.on_grid(logs[0], weights.sum(1)) + Answer.on_grid(logs[1], weights.sum(0))
     assert_matches(columns(draws["rate"].log(), draws["sigma"].log()), answer, least_ess=1000)
+
+
+def test_a_feedback_follows_the_parameters_as_the_kalman_gain_does():
+    """With weak data the best gain is proportional to sigma / tau²."""
+
+    def model():
+        sigma = pyro.sample("sigma", dist.LogNormal(-2.0, 0.2))
+        tau = pyro.sample("tau", dist.LogNormal(1.0, 0.2))
+        law = Diffusion(0.0, sigma, range(21), start=0.0)
+        v = pyro.sample("v", law, infer={"coordinates": "driving_noise"})
+        pyro.sample("y", dist.Normal(v[::5], tau).to_event(1), obs=torch.tensor([0, 3, 4, 6, 5.0]))
+
+    run = warmed_up(examples.Workload(model, (), "v", ()))
+    np.testing.assert_allclose(run.build.fitter.steering()[0].tilt[0], [1, -2], atol=0.15)
+    target, x = run.build.target, run.chain.state.x
+    np.testing.assert_allclose(target.locate(target.values_at(x)), x, atol=1e-10)
 
 
 def level_model(y, centre, spread):

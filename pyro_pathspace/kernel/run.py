@@ -23,6 +23,7 @@ from .record import Record
 
 _STARTS = 6
 _LONGEST_SOLVE = 20_000  # nodes; checking a compiled solve takes eager ones, which are slow
+_WIDEST_SOLVE = 4  # coordinates; fitting a feedback costs their cube
 
 
 def starting_points(codec: Codec, values: Params, warmup_steps: int) -> list[np.ndarray]:
@@ -62,11 +63,14 @@ class Run:
         options = replace(self.recipe.options, is_native=self.build.backend.is_native)
         return Warmup(self.build.fitter, options, self._warmup_steps)
 
+    def forget_chain(self) -> None:
+        """Starting points are found in the usual coordinates, with no feedback."""
+        self.use_build(from_noise=False)
+        self.build.fitter.release_steering()
+
     def begin(self, starts: Sequence[np.ndarray], may_search: bool) -> None:
         rng = np.random.Generator(np.random.SFC64(torch.randint(2**62, (2,)).tolist()))
-        self.use_build(from_noise=False)
         self.build.fitter.rng = rng
-        self.build.fitter.release_steering()
         warmup = self.new_warmup()
         chain = warmup.begin(starts, may_search, rng, self.build.gibbs)
         self.adopt(warmup, chain, self._warmup_steps, Record({"backend": self.backend_name}))
@@ -116,7 +120,9 @@ class Run:
         """A solve follows a strong drift exactly, where the reference has to chase it."""
         usual = self._usual
         nodes = max((block.shape[-1] for block in usual.layout.blocks), default=0)
-        if not usual.target.plan.solvable or nodes > _LONGEST_SOLVE:
+        laws = [usual.target.example.sites[name].law for name in usual.target.plan.solvable]
+        widths = [max(law.state_dim or 1, law.noise_dim or 1) for law in laws]
+        if not laws or nodes > _LONGEST_SOLVE or max(widths) > _WIDEST_SOLVE:
             return
         try:
             other = self._from_noise

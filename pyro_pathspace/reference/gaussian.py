@@ -31,6 +31,11 @@ class Markov(NamedTuple):
     basis: Any
     """Orthonormal, ``(rank, nodes, series, dim)``. It does not move with the parameters."""
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether it is a fit of ``LowRank``, with the prior's factor and shear, or else a band."""
+        return bool(self.log_spread.any())
+
     def towards(self, other: Markov, share: float) -> Markov:
         between = (a + share * (b - a) for a, b in zip(self, other, strict=True))
         return Markov._make(between)._replace(basis=other.basis)

@@ -41,13 +41,6 @@ def rank_for(block: PathBlock, density: Function, x: np.ndarray) -> int:
     return min(_RANK, int(free.sum((0, 2)).min())) if ends > 1e-7 * change.max() else 0
 
 
-def is_diagonal(block: PathBlock, markov: Markov) -> bool:
-    """Whether this is a fit of ``LowRank``, and not a band."""
-    if not markov.log_spread.any():
-        return False
-    return np.array_equal(markov.factor, brownian(block).factor) and not markov.shear.any()
-
-
 class LowRank:
     def __init__(self, block: PathBlock, density: Function, rank: int) -> None:
         self._block, self._density, self._prior = block, density, brownian(block)
@@ -60,7 +53,7 @@ class LowRank:
     def fit(self, current: Markov, points: Sequence[np.ndarray], turn: bool) -> Markov:
         """Finds new directions if the basis may ``turn``; else only scales and spreads."""
         hessian = self._hessian(points)
-        is_new = not current.log_spread.any()
+        is_new = not current.is_diagonal
         scale = np.exp((current.log_scale - self._prior.log_scale) * (not is_new)).clip(max=1)
 
         def excess(directions: np.ndarray) -> np.ndarray:

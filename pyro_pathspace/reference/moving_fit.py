@@ -10,7 +10,6 @@ import torch
 from . import transport
 from .fit import HALF_WIDTH, Fitter
 from .gaussian import Markov, still
-from .low_rank import is_diagonal
 from .parameters import Metric
 from .path_fit import Paths, score
 from .potential import Reference
@@ -46,15 +45,16 @@ def fit_moving(
     widths = HALF_WIDTH * metric.spreads(fitter.groups)
     if not any(map(len, indices)):
         return fitted
+    # The old response gives first guesses, unless a block has changed its kind.
+    is_alike = features.diagonal == reference.features.diagonal
+    guess = reference._replace(paths=paths) if is_alike else fitted
     if is_final and fitter.steering():
-        _tilt_gains(fitter, reference._replace(paths=paths), features, widths)
+        _tilt_gains(fitter, guess, features, widths)
     on_axes: list[list[tuple[np.ndarray, Paths]]] = []
     for moving in max(indices, key=len):
         change = np.zeros(len(widths))
         change[moving] = widths[moving]
-        change, below, above = _either_side(
-            fitter, reference._replace(paths=paths), change, side_rounds
-        )
+        change, below, above = _either_side(fitter, guess, change, side_rounds)
         on_axes.append([(-change, below), (change, above)])
 
     def responding(off_axes: list[tuple[np.ndarray, Paths]]) -> Reference:
@@ -202,6 +202,5 @@ def _choose_features(fitter: Fitter, reference: Reference, least_pull: float) ->
 
     pulls = {int(j): pull(j) for j in fitter.groups.shared if j >= fitter.layout.discrete}
     strongest = sorted((j for j in pulls if pulls[j] > least_pull), key=pulls.__getitem__)
-    kinds = map(is_diagonal, fitter.layout.blocks, reference.paths)
-    diagonal = tuple(k for k, kind in enumerate(kinds) if kind)
+    diagonal = tuple(k for k, markov in enumerate(reference.paths) if markov.is_diagonal)
     return Features(tuple(sorted(strongest[-room:])), fitter.groups.in_plate, diagonal=diagonal)

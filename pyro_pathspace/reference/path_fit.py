@@ -177,7 +177,7 @@ class PathFitter:
             undo = curvature.steering.feedback()
             new = curvature.adopt_gain(new, self._centre())
             old = old._replace(mean=new.mean)
-        for share in (1.0, 0.5, 0.15):
+        for share in (1.0, 0.5, 0.15) if new.is_diagonal == old.is_diagonal else (1.0,):
             trial = (*paths[:k], new if share == 1 else old.towards(new, share), *paths[k + 1 :])
             found = self.score(theta, trial)
             if not found.is_clearly_worse_than(current):
@@ -192,10 +192,10 @@ class PathFitter:
         """A band or a low rank, whichever fits. Only a fit that may ``steer`` changes the kind."""
         old, low_rank = paths[k], self._low_ranks[k]
         kinds = []
-        if steer or not old.log_spread.any():
+        if steer or not old.is_diagonal:
             band = self.curvatures[k].fit(old, current.points)
             kinds.append(band._replace(log_spread=np.zeros_like(old.log_spread)))
-        if low_rank is not None and (steer or old.log_spread.any()):
+        if low_rank is not None and (steer or old.is_diagonal):
             kinds.append(low_rank.fit(old, current.points, turn=steer))
         if len(kinds) == 1:
             return kinds[0]

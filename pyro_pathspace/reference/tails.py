@@ -25,7 +25,7 @@ _MOST_LINEAR = 4
 
 def is_walled(fitter: Fitter, reference: Reference) -> bool:
     """Whether a fresh fit finds probable parameters at which this reference is far off."""
-    if not reference.responses or reference.features.refactored or fitter.layout.held:
+    if not reference.responses or reference.features.refactored:
         return False
     try:
         return _has_wall(fitter, reference._replace(metric=reference.metric.without_swell()))
@@ -36,7 +36,8 @@ def is_walled(fitter: Fitter, reference: Reference) -> bool:
 def _has_wall(fitter: Fitter, reference: Reference) -> bool:
     potential, size = fitter.potential(reference), fitter.layout.size
     level = score(potential, fitter.paths.probes).value
-    for direction in _towards_tails(fitter, reference.metric, reference.features.shared):
+    moving = [j for j in reference.features.shared if j >= fitter.layout.held]
+    for direction in _towards_tails(fitter, reference.metric, moving):
         for count, distance in enumerate(_REACH, 1):
             if score(potential, fitter.paths.probes, distance * direction).value > level + _WALL:
                 xs = [potential(d * direction)[1][size:] for d in _REACH[:count]]
@@ -61,6 +62,7 @@ def _towards_tails(fitter: Fitter, metric: Metric, parameters: Sequence[int]) ->
     rows = metric.root[np.isin(fitter.groups.shared, parameters)]
     directions = np.zeros((len(rows), fitter.layout.size))
     directions[:, fitter.groups.shared] = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    directions[:, : fitter.layout.discrete] = 0.0
     return np.vstack([directions, -directions])
 
 

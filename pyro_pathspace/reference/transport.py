@@ -13,6 +13,8 @@ from ..small_matrices import matvec, solve_lower
 from .gaussian import Markov, Response, brownian, informed_share, is_free
 from .parameters import Groups, Metric
 
+_LOG_SPREADS = (-12.0, 3.0)  # past these, far from the fits, rounding would spoil the inverse
+
 
 class Features(NamedTuple):
     """The parameters that the paths move with."""
@@ -101,6 +103,7 @@ def moved(
         factor=markov.factor,
         log_scale=markov.log_scale - 0.5 * precision.log(),
         shear=markov.shear,
+        log_spread=result.log_spread.clamp(*_LOG_SPREADS),
     )
 
 

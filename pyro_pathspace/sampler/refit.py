@@ -48,7 +48,8 @@ def under_the_prior(fitter: Fitter, reference: Reference, xs: Sequence[np.ndarra
     return reference
 
 
-def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window: Window) -> None:
+def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window: Window) -> bool:
+    """Returns whether interpolation could not follow the paths' mean."""
     layout, old, old_steering = fitter.layout, chain.potential.reference, fitter.steering()
     mean = window.total / len(window.parameters)
     mean[: layout.discrete] = chain.state.x[: layout.discrete]
@@ -59,6 +60,7 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
 
     if options.fitted or not layout.blocks:
         new = straighten(fitter, widened(follow(fitter, widened(old, 1.0), mean), 0.7))
+        is_strained = new.features.corrected
         local, opens_a_tail = refitted_everywhere(fitter, new)
 
         def candidates() -> Iterator[Reference]:
@@ -79,6 +81,7 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
         else:
             new = _most_helpful(candidates(), fitter, budget, window.states, chain.rng)
     else:
+        is_strained = False
         centred = Reference(old.metric._replace(centre=mean[: layout.parameters]))
         new = under_the_prior(fitter, centred, xs)
         new = widened(new, 0.5) if options.joint else new
@@ -90,6 +93,7 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
     else:
         fitter.steer(old_steering)
         chain.potential = fitter.potential(old)
+    return is_strained
 
 
 def _widened(fitter: Fitter, window: Window, reference: Reference, weight: float) -> Reference:
@@ -116,8 +120,9 @@ def transplant(
     new = rescale(fitter, fit_moving(fitter, new, 10, is_final=True, may_correct=False))
     potential = fitter.potential(straighten(fitter, _widened(fitter, window, new, 0.7)))
 
-    states, seed = [chain.state, *window.states[::2]], chain.rng.integers(2**62)
-    here = [_carried_over(state, old, chain.rng) for state in states]
+    earlier = [_carried_over(state, old, chain.rng) for state in window.states[::2]]
+    here = [chain.state, *(state for state in earlier if state.is_valid)]
+    seed = chain.rng.integers(2**62)
     there = [state_for(potential, locate(state.x), chain.rng) for state in here]
     before, after = (
         _speed(*pair, budget, np.random.default_rng(seed))[0]

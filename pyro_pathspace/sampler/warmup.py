@@ -25,7 +25,7 @@ from .tuning import LengthTuner, StepSizeTuner, worst
 _STAGE_ENDS = (0.08, 0.24, 0.5, 0.64, 0.84, 1.0)  # as shares of warm-up
 _REFITS, _SHORTEST_REFIT = 3, 10
 _EARLY_STEPS, _LATE_STEPS = 48, 128
-_MOST_SWEEPS = 12
+_MOST_SWEEPS, _NEARLY_BEST = 12, 0.82
 _DRIFT_LIMIT, _FEWEST_EFFECTIVE = 1.5, 5
 
 
@@ -45,7 +45,7 @@ class Warmup:
         zeros = np.zeros(self.layout.parameters)
         self.found = Found(Reference(Metric.diagonal(fitter.groups, zeros, zeros + 1)), True, None)
         self._watched = watched(self.layout)
-        self._last_window: Window | None = None
+        self._poor_window: Window | None = None
 
     def begin(
         self,
@@ -79,7 +79,7 @@ class Warmup:
         while self.stage < len(stages):
             count = ends[self.stage + 1] - ends[self.stage]
             iterations = stages[self.stage](chain, count)
-            self.stage, self._last_window = self.stage + 1, None
+            self.stage, self._poor_window = self.stage + 1, None
             for done in range(1, count + 1):
                 chain.tally = Tally()
                 next(iterations)
@@ -120,24 +120,22 @@ class Warmup:
                     window.states.append(chain.state)
             yield
         if count >= _SHORTEST_REFIT:
-            refit(chain, self.fitter, self.options, self.budget, window)
-            self._last_window = window
+            is_strained = refit(chain, self.fitter, self.options, self.budget, window)
+            reference = chain.potential.reference
+            is_poor = is_strained or reference.features.corrected or not reference.paths
+            self._poor_window = window if is_poor and not reference.features.refactored else None
 
     def wants_other_coordinates(self, chain: Chain) -> bool:
         """True just after the last refit, if no reference both fits and is cheap."""
-        if self.stage != _REFITS or self._last_window is None:
-            return False
-        reference = chain.potential.reference
-        features = reference.features
-        is_costly = not reference.paths or (features.corrected and not features.refactored)
         is_plain = self.options.is_native and chain.gibbs is None and self.found.rival is None
-        return self.options.fitted and is_costly and is_plain
+        is_poor = self.stage == _REFITS and self._poor_window is not None
+        return self.options.fitted and is_plain and is_poor
 
     def transplanted(self, chain: Chain, fitter: Fitter, locate: Locate) -> Chain | None:
         """The chain in the coordinates of another fitter, if it is clearly faster there."""
-        assert self._last_window is not None
+        assert self._poor_window is not None
         with np.errstate(all="ignore"):
-            moved = transplant(chain, fitter, locate, self.budget, self._last_window)
+            moved = transplant(chain, fitter, locate, self.budget, self._poor_window)
         if moved is None:
             return None
         stops = [move.stop for move in chain.moves[:-1]] + [fitter.layout.size]
@@ -193,6 +191,13 @@ class Warmup:
                 chain.sweep()
                 trace.append(chain.state.x[self._watched])
             yield
+        self.fitter.draw_probes(min(self.budget.probe_pairs, 4))
+        if is_walled(self.fitter, chain.potential.reference):
+            self._worry(
+                "The fitted reference is far off in a tail of the parameters' posterior, which the "
+                "chain may then miss with no other sign. Run a longer warm-up, and compare the "
+                "tails with reference='prior'."
+            )
         if len(trace) < 30 or not len(self._watched):
             return
         draws, is_shared = np.array(trace)[None], self._is_shared(self._watched)
@@ -209,13 +214,6 @@ class Warmup:
             self._worry(
                 "Warm-up found another mode about as probable as this chain's, and the chain never "
                 "reached it. Run several chains; they may disagree."
-            )
-        self.fitter.draw_probes(min(self.budget.probe_pairs, 4))
-        if is_walled(self.fitter, chain.potential.reference):
-            self._worry(
-                "The fitted reference is far off in a tail of the parameters' posterior, which the "
-                "chain may then miss with no other sign. Run a longer warm-up, and compare the "
-                "tails with reference='prior'."
             )
         is_self_tuned = all(s.num_steps is None and s.tunes_step for s in self.settings)
         has_parameters = self.layout.parameters > self.layout.held
@@ -239,6 +237,6 @@ class Warmup:
         sweep = sum(self.budget.transition(m.num_steps * chain.potential.cost) for m in chain.moves)
         counts = np.arange(1, _MOST_SWEEPS + 1)
         left = max((time - 1) / (time + 1), 0.0) ** counts
-        return int(
-            counts[np.argmax((1 - left) / (1 + left) / (self.budget.handover + counts * sweep))]
-        )
+        speeds = (1 - left) / (1 + left) / (self.budget.handover + counts * sweep)
+        # The gain is overstated: a second sweep undoes the first one's negative correlation.
+        return int(counts[np.argmax(speeds >= _NEARLY_BEST * speeds.max())])

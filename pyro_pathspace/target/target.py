@@ -73,10 +73,11 @@ class Target:
                 dict.fromkeys(like.plan.solvable, DrivingNoise),
                 like.dtype,
             )
-            self.example = self._first_valid_walk(like.values_at(like.flatten(like.example)))
+            values = {name: like.example.sites[name].value.detach() for name in like.latent_names}
+            self.example = self._first_valid_walk(values)
         self.plan.names = set(self.example.sites)
         self.plan.slots, self.layout = arrange(self.plan.slots)
-        self.latent_names = sorted({name for name, _ in self.plan.slots})
+        self.latent_names: list[str] = sorted({name for name, _ in self.plan.slots})
         if like is None:
             self._check_structure()
         else:

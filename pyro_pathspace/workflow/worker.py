@@ -97,6 +97,7 @@ def _advance(job: Job, chain: int, state: Snapshot | None, wanted: int, until: f
     if state is None:
         seed = np.random.SeedSequence(job.seed, spawn_key=(chain,)).generate_state(1)[0]
         pyro.set_rng_seed(int(seed))
+        run.forget_chain()
         run.begin(starting_points(run.codec, {}, job.warmup_steps), may_search=True)
         state = _taken(run)
     _set_randomness(state.arrays)
