@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pyro
@@ -8,7 +9,10 @@ import torch
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    os.environ["PYRO_PATHSPACE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["PYRO_PATHSPACE_CACHE"] = str(shared / "cache")
+    gc.freeze()  # or every full collection walks all of torch, JAX and ArviZ
     torch.set_num_threads(1)
     threadpoolctl.threadpool_limits(1)
 

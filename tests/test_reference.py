@@ -347,6 +347,18 @@ def test_a_dense_coupling_that_no_band_can_fit():
     assert_matches(steps, Answer.normal(mean, np.sqrt(covariance.diagonal())), least_ess=300)
 
 
+def test_a_low_rank_basis_is_orthonormal_off_the_pins_however_precise_the_data():
+    def model():
+        x = pyro.sample("x", BrownianPathPrior(range(40), pinned=[1, 2, 39]))
+        pyro.sample("y", dist.Normal(x @ torch.arange(40.0).cos(), 1e-5), obs=torch.tensor(1.0))
+
+    run = warmed_up(examples.Workload(model, (), "x", ()), 60)
+    (markov,) = run.chain.potential.reference.paths
+    basis = markov.basis[:, :, 0, 0]
+    assert markov.is_diagonal and not basis[:, [0, 1, 2, 39]].any()
+    np.testing.assert_allclose(basis @ basis.T, np.eye(len(basis)), atol=1e-12)
+
+
 def test_hundreds_of_parameters():
     scales = torch.logspace(-1, 1, 400)
 

@@ -121,13 +121,12 @@ class LowRank:
     def _orthonormal(self, directions: np.ndarray) -> np.ndarray:
         directions = directions[: self._free.sum((0, 2)).min()]
         count, nodes, series, dim = directions.shape
-        # A little noise keeps the columns independent, and so off the pinned nodes.
-        noise = np.random.default_rng(1).standard_normal(directions.shape) * self._free
-        columns = np.nan_to_num(directions, posinf=0, neginf=0) + 1e-7 * noise
-        columns = np.linalg.qr(columns.transpose(2, 1, 3, 0).reshape(series, -1, count))[0]
-        return np.asarray(
-            columns.reshape(series, nodes, dim, count).transpose(3, 1, 0, 2) * self._free
-        )
+        columns = np.nan_to_num(directions, posinf=0, neginf=0) * self._free
+        columns = columns.transpose(2, 1, 3, 0).reshape(series, -1, count)
+        # With the pinned nodes' rows last, even dependent columns stay exactly zero there.
+        order = np.argsort(~self._free.swapaxes(0, 1).reshape(series, -1, 1), 1, kind="stable")
+        np.put_along_axis(columns, order, np.linalg.qr(np.take_along_axis(columns, order, 1))[0], 1)
+        return np.asarray(columns.reshape(series, nodes, dim, count).transpose(3, 1, 0, 2))
 
 
 def _log_spread(precision: np.ndarray) -> np.ndarray:

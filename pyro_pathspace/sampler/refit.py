@@ -17,14 +17,10 @@ from ..reference.parameters import widen_to
 from ..reference.potential import Potential, Reference
 from ..reference.tails import refitted_everywhere
 from .chain import Chain, state_for
-from .integrator import acceptance, step_of
-from .options import Budget, Options, watched
-from .transition import Move, State, propose
-from .tuning import USUAL_DURATION
+from .options import Budget, Options
+from .transition import State
+from .trial import carried_over, most_helpful, speed_of
 
-_STEP_COUNTS = (2, 4, 8, 16, 32)
-_GOOD_ENOUGH = 0.55  # of an independent draw, in the fewest steps
-_CLEARLY_BETTER = 1.3
 _SOLVE_HANDICAP = 1.3  # a solve costs more than the gradient it is counted as
 
 Locate = Callable[[np.ndarray], np.ndarray]
@@ -55,7 +51,6 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
     mean[: layout.discrete] = chain.state.x[: layout.discrete]
     xs = [state.x for state in window.states[:8]]
     fitter.draw_probes(budget.probe_pairs)
-
     widened = partial(_widened, fitter, window)
 
     if options.fitted or not layout.blocks:
@@ -79,7 +74,7 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
         if local is not None and (opens_a_tail or old.features.refactored):
             new = local
         else:
-            new = _most_helpful(candidates(), fitter, budget, window.states, chain.rng)
+            new = most_helpful(candidates(), fitter, budget, window.states, chain.rng)
     else:
         is_strained = False
         centred = Reference(old.metric._replace(centre=mean[: layout.parameters]))
@@ -87,7 +82,7 @@ def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window
         new = widened(new, 0.5) if options.joint else new
 
     potential = fitter.potential(new)
-    state = _carried_over(chain.state, potential, chain.rng)
+    state = carried_over(chain.state, potential, chain.rng)
     if state.is_valid:
         chain.potential, chain.state = potential, state
     else:
@@ -120,82 +115,12 @@ def transplant(
     new = rescale(fitter, fit_moving(fitter, new, 10, is_final=True, may_correct=False))
     potential = fitter.potential(straighten(fitter, _widened(fitter, window, new, 0.7)))
 
-    earlier = [_carried_over(state, old, chain.rng) for state in window.states[::2]]
+    earlier = [carried_over(state, old, chain.rng) for state in window.states[::2]]
     here = [chain.state, *(state for state in earlier if state.is_valid)]
     seed = chain.rng.integers(2**62)
     there = [state_for(potential, locate(state.x), chain.rng) for state in here]
     before, after = (
-        _speed(*pair, budget, np.random.default_rng(seed))[0]
+        speed_of(*pair, budget, np.random.default_rng(seed))[0]
         for pair in ((old, here), (potential, there))
     )
     return (potential, there[0]) if after > _SOLVE_HANDICAP * before else None
-
-
-def _carried_over(state: State, potential: Potential, rng: np.random.Generator) -> State:
-    moved = state_for(potential, state.x, rng)
-    steered = [block.span for block in potential.layout.blocks if block.steered]
-    # Under a new feedback the same noise is another path, but the same z is a similar one.
-    for span in steered:
-        moved.q[span] = state.q[span]
-    return State.at(potential, moved.q) if steered else moved
-
-
-def _most_helpful(
-    candidates: Iterator[Reference],
-    fitter: Fitter,
-    budget: Budget,
-    states: Sequence[State],
-    rng: np.random.Generator,
-) -> Reference:
-    """Tries each from the same draws and velocities. The first has the benefit of the doubt."""
-    seed, best, record = rng.integers(2**62), None, -1.0
-    for reference in candidates:
-        potential = fitter.potential(reference)
-        trial_rng = np.random.default_rng(seed)
-        starts = [_carried_over(state, potential, trial_rng) for state in states]
-        speed, is_good = _speed(potential, starts, budget, trial_rng)
-        if speed > _CLEARLY_BETTER * record:
-            best, record = reference, speed
-        if is_good and best is reference and potential.cost == 1:
-            break
-    assert best is not None
-    return best
-
-
-def _speed(
-    potential: Potential, starts: Sequence[State], budget: Budget, rng: np.random.Generator
-) -> tuple[float, bool]:
-    """Decorrelation per unit cost of a joint move, and whether there is little left to gain.
-
-    A geometric mean over the starting points punishes a reference that sticks at some of them.
-    """
-    layout, seen = potential.layout, watched(potential.layout)
-    if not len(seen) or not all(start.is_valid for start in starts):
-        return 0.0, False
-    variance = np.var([start.x[seen] for start in starts], 0) + 1e-300
-    velocities = rng.standard_normal((len(starts), layout.size - layout.held))
-    move, speeds = Move(layout.held, layout.size, 1.0, 1), [0.0]
-    for steps in _STEP_COUNTS:
-        accepted, jumps = [], []
-        for start, v in zip(starts, velocities, strict=True):
-            end = propose(potential, start, v, move, step_of(USUAL_DURATION / steps), steps)
-            accepted.append(acceptance(end.error))
-            jump = (
-                (end.state.x[seen] - start.x[seen]) ** 2 / (2 * variance)
-                if accepted[-1]
-                else 0 * variance
-            )
-            jumps.append(accepted[-1] * np.minimum(jump, 4))
-        distance = np.mean(jumps, 0) / max(np.mean(accepted), 1e-9)
-        reach = min(
-            np.median(part)
-            for part in (distance[seen < layout.parameters], distance[seen >= layout.parameters])
-            if len(part)
-        )
-        gain = min(reach, 1.0) * math.exp(np.mean(np.log(np.array(accepted) + 0.01)))
-        if steps == _STEP_COUNTS[0] and gain > _GOOD_ENOUGH:
-            return gain / budget.transition(steps * potential.cost), True
-        speeds.append(gain / budget.transition(steps * potential.cost))
-        if np.mean(accepted) > 0.85:
-            break
-    return max(speeds), False
