@@ -23,12 +23,12 @@ def simulated_volatility(days, substeps):
     return examples.Workload(sp500_model, (grid, returns), "v", (grid.index[1:],), tuple(truth))
 
 
-def scored(workload, update):
+def scored(workload, update, seeds):
     options = {"update": update}
     if len(workload.seen) == 1:
         options["keep"] = {workload.path: workload.seen[0]}
         workload = replace(workload, seen=(slice(None),))
-    seeds = SEEDS[:1] if workload.args[0].times.numel() > 50_000 else SEEDS
+    seeds = seeds[:1] if workload.args[0].times.numel() > 50_000 else seeds
     return [run_ours(workload, seed, 1000, **options).score() for seed in seeds]
 
 
@@ -41,9 +41,9 @@ def cost_rows(results):
     return rows
 
 
-def sweep(name, make, sizes, heading, more_rows=lambda results: [], updates=UPDATES):
+def sweep(name, make, sizes, heading, more_rows=lambda results: [], updates=UPDATES, seeds=SEEDS):
     workloads = [make(size) for size in sizes]
-    results = {update: [scored(w, update) for w in workloads] for update in updates}
+    results = {update: [scored(w, update, seeds) for w in workloads] for update in updates}
     header = [heading, *(f"{size:,}" for size in sizes), "largest ÷ smallest"]
     rows = [
         [label, *values, f"{figure(max(values) / min(values))}×"]
@@ -84,7 +84,8 @@ def subjects():
 
 
 def roughness():
-    sweep("fractional", examples.fractional_ou, (2, 8, 32), "steps between observations")
+    heading = "steps between observations"
+    sweep("fractional", examples.fractional_ou, (2, 8, 32), heading, seeds=range(9))
 
 
 def nodes():

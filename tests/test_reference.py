@@ -347,6 +347,7 @@ def test_a_dense_coupling_that_no_band_can_fit():
     assert_matches(steps, Answer.normal(mean, np.sqrt(covariance.diagonal())), least_ess=300)
 
 
+@pytest.mark.filterwarnings("ignore:Warm-up has not converged")
 def test_a_low_rank_basis_is_orthonormal_off_the_pins_however_precise_the_data():
     def model():
         x = pyro.sample("x", BrownianPathPrior(range(40), pinned=[1, 2, 39]))
