@@ -258,7 +258,9 @@ def level_model(y, centre, spread):
 )
 def test_no_retuning_for_length_units_or_noise(length, sigma, tau, level, prior, update):
     y = level + sigma * torch.randn(length).cumsum(0) + tau * torch.randn(length)
-    draws = fit(level_model, y, *map(float, prior), update=update, warmup=500).get_samples()
+    draws = fit(
+        level_model, y, *map(float, prior), update=update, draws=8000, warmup=500
+    ).get_samples()
     answer = oracles.local_level(y.numpy(), (0, 1e6), prior, prior, [0, length // 2])
     assert_matches(
         columns(draws["sigma"].log(), draws["tau"].log(), draws["v"][:, [0, length // 2]]),
