@@ -115,10 +115,10 @@ def of(workload):
     ],
     ids=["gibbs_fn", "steered", "plate", "moved to noise"],
 )
-def test_a_run_stopped_anywhere_resumes_to_the_same_draws(
-    make, tmp_path, monkeypatch, as_if_nonlinear
-):
+def test_a_run_stopped_anywhere_resumes_to_the_same_draws(make, tmp_path, monkeypatch, request):
     kernel, args = make()
+    if kernel is decay_model:
+        request.getfixturevalue("as_if_nonlinear")
     options = {**SHORT, "n_jobs": 1, "num_samples": 6, "warmup_steps": 120}
     unbroken, copies, write = run_chains(kernel, *args, **options), [], Checkpoint.write
 

@@ -62,9 +62,10 @@ class LowRank:
 
         basis = current.basis
         for _ in range(3 if is_new else 1):
+            of_signs = excess(self._signs)
             if is_new:
-                basis = self._orthonormal(excess(self._signs))
-            precision = 1 + self._diagonal(excess, basis)
+                basis = self._orthonormal(of_signs)
+            precision = 1 + self._diagonal(basis, excess(basis), of_signs)
             if not np.isfinite(precision).all():
                 return current
             scale = (scale / np.sqrt(precision.clip(0.1))).clip(max=1)
@@ -101,11 +102,12 @@ class LowRank:
         ]
         return [pull_back(block, prior, free_part(torch.stack(gradients).mean(0), block))]
 
-    def _diagonal(self, operator: Operator, basis: np.ndarray) -> np.ndarray:
-        """Exact within the basis, and by Hutchinson's random signs outside it."""
-        products = operator(self._signs)
-        outside = products - _mixed(basis, _inner(basis, products))
-        return np.asarray((basis * operator(basis)).sum(0) + (self._signs * outside).mean(0))
+    def _diagonal(
+        self, basis: np.ndarray, of_basis: np.ndarray, of_signs: np.ndarray
+    ) -> np.ndarray:
+        """From a matrix's products: exact within the basis, and by Hutchinson's signs outside."""
+        outside = of_signs - _mixed(basis, _inner(basis, of_signs))
+        return np.asarray((basis * of_basis).sum(0) + (self._signs * outside).mean(0))
 
     def _extreme_directions(self, excess: Operator, basis: np.ndarray) -> np.ndarray:
         """Those furthest from unit variance, after some rounds of subspace iteration."""

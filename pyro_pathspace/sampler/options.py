@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from ..layout import Layout
 from .transition import Move
-from .tuning import Settings
+from .tuning import ParameterSettings, Settings
 
 _MOST_WATCHED = 48
 
@@ -35,7 +35,7 @@ def blocks_to_move(layout: Layout, options: Options) -> list[tuple[Move, Setting
         moves_paths = stop > layout.parameters
         settings = chosen if moves_paths or (chosen.kicks and not layout.blocks) else self_tuning
         if start < layout.parameters and options.fitted:
-            settings = replace(settings, moves_parameters=True)
+            settings = ParameterSettings(**asdict(settings))
         retries = settings.tunes_step and settings.num_steps is None
         moves.append((settings.move(Move(start, stop, 1.0, 1, retries=retries), 0.5), settings))
     return moves

@@ -34,6 +34,9 @@ class Window:
     parameters: list[np.ndarray] = field(default_factory=list)
     states: list[State] = field(default_factory=list)
 
+    def mean(self) -> np.ndarray:
+        return self.total / len(self.parameters)
+
 
 def under_the_prior(fitter: Fitter, reference: Reference, xs: Sequence[np.ndarray]) -> Reference:
     """The Brownian reference, with the parameters' curvature given the paths as their metric."""
@@ -47,7 +50,7 @@ def under_the_prior(fitter: Fitter, reference: Reference, xs: Sequence[np.ndarra
 def refit(chain: Chain, fitter: Fitter, options: Options, budget: Budget, window: Window) -> bool:
     """Returns whether interpolation could not follow the paths' mean."""
     layout, old, old_steering = fitter.layout, chain.potential.reference, fitter.steering()
-    mean = window.total / len(window.parameters)
+    mean = window.mean()
     mean[: layout.discrete] = chain.state.x[: layout.discrete]
     xs = [state.x for state in window.states[:8]]
     fitter.draw_probes(budget.probe_pairs)
@@ -102,12 +105,12 @@ def transplant(
     chain: Chain, fitter: Fitter, locate: Locate, budget: Budget, window: Window
 ) -> tuple[Potential, State] | None:
     """Fits a reference in other coordinates, and gives the chain's place there if it is faster."""
-    old, size = chain.potential, chain.potential.layout.size
+    old = chain.potential
     fitter.rng = chain.rng
     fitter.draw_probes(budget.probe_pairs)
     fitter.release_steering()
-    centre = old(np.zeros(size))[1][size:]
-    centre[old.layout.parameters :] = window.total[old.layout.parameters :] / len(window.parameters)
+    centre = window.mean()
+    centre[: old.layout.parameters] = old.reference.metric.centre
     start, value = fitter.start(locate(centre), 20)
     if value == math.inf:
         return None

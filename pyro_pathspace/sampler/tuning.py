@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,8 +14,6 @@ from .transition import Move
 
 # A little over a quarter turn, after which a Gaussian target's draws are independent.
 USUAL_DURATION = 1.8
-# Parameters have heavier tails than their Gaussian, and so turn more slowly.
-_PARAMETERS_DURATION = 2.15
 _DURATIONS = (0.3, 0.7, 1.2, 2.8, 4.2)
 _BEST_EFFICIENCY = 1.0  # antithetic draws are no help to tails
 _FEWEST_TRIALS, _LONG_STREAK = 10, 16
@@ -32,15 +31,14 @@ class Settings:
     kicks: bool = True
     adapt: bool = True
     target_accept_prob: float = 0.8
-    moves_parameters: bool = False
+
+    duration: ClassVar[float] = USUAL_DURATION
+    spare_steps: ClassVar[float] = -0.15
+    """Added to a trajectory's number of steps before rounding up."""
 
     @property
     def tunes_step(self) -> bool:
         return self.step_size is None and self.adapt
-
-    @property
-    def duration(self) -> float:
-        return _PARAMETERS_DURATION if self.moves_parameters else USUAL_DURATION
 
     @property
     def widest_angle(self) -> float:
@@ -53,6 +51,13 @@ class Settings:
         steps = self.num_steps or min(max(round(self.duration / angle_of(h)), 1), most_steps)
         jitter = self.tunes_step and self.kicks
         return replace(like, step_size=h, num_steps=steps, kicks=self.kicks, jitter=jitter)
+
+
+class ParameterSettings(Settings):
+    """For a move that includes parameters, whose tails turn more slowly and are stiffer."""
+
+    duration = 2.15
+    spare_steps = 0.35
 
 
 class StepSizeTuner:
@@ -101,9 +106,7 @@ class LengthTuner:
         angle = angle_of(move.step_size)
 
         def lasting(duration: float) -> Move:
-            # A spare step is cheap for parameters, whose tails are stiffer than their bulk.
-            spare = 0.35 if settings.moves_parameters else -0.15
-            steps = min(max(math.ceil(duration / angle + spare), 1), MAX_STEPS)
+            steps = min(max(math.ceil(duration / angle + settings.spare_steps), 1), MAX_STEPS)
             h = (
                 step_of(min(duration / steps, 1.15 * angle))
                 if settings.tunes_step

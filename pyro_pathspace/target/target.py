@@ -69,10 +69,8 @@ class Target:
             self.dtype: torch.dtype = self._model_dtype()
             self.example = self._first_valid_walk({})
         else:
-            self.plan.systems, self.dtype = (
-                dict.fromkeys(like.plan.solvable, DrivingNoise),
-                like.dtype,
-            )
+            self.dtype = like.dtype
+            self.plan.systems = dict.fromkeys(like.plan.solvable, DrivingNoise)
             values = {name: like.example.sites[name].value.detach() for name in like.latent_names}
             self.example = self._first_valid_walk(values)
         self.plan.names = set(self.example.sites)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import tempfile
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ from ..kernel.snapshot import Snapshot
 from ..target.target import evaluating
 from .worker import Job
 
-_CHOSEN = ("step_size", "num_steps", "kicks", "adapt", "target_accept_prob")
 FORMAT = 1
 _KIND = "pyro-pathspace checkpoint"
 _UNTOUCHED = "It was left as it is; give another path to start afresh."
@@ -158,7 +157,7 @@ def _settings(job: Job, codec: Codec, num_chains: int) -> dict[str, Any]:
         "warmup_steps": job.warmup_steps,
         "update": "joint" if recipe.options.joint else "gibbs",
         "reference": "fitted" if recipe.options.fitted else "prior",
-        **{name: getattr(recipe.options.settings, name) for name in _CHOSEN},
+        **asdict(recipe.options.settings),
         "gibbs_sites": recipe.gibbs_sites,
         "thin": recipe.thin,
         "keep": {name: nodes.tolist() for name, nodes in codec.kept.items()},
