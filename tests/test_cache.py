@@ -10,7 +10,7 @@ from pyro_pathspace import cache
 from pyro_pathspace.compiler import machine
 
 from .helpers import run_script
-from .test_compiler import compiled
+from .tracing import compiled
 
 FIT = """
 import pyro

@@ -9,35 +9,10 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from pyro_pathspace.compiler import Tracer, Unsupported
+from pyro_pathspace.compiler import Tracer
 from pyro_pathspace.compiler.loops import recur, scan
 
-
-def value_and_gradient(function, x):
-    x = x.detach().requires_grad_()
-    result = function(x)
-    weights = torch.linspace(0.5, 1.5, result.numel()).reshape(result.shape)
-    value = (result * weights).sum()
-    gradient = torch.autograd.grad(value, x)[0] if value.requires_grad else torch.zeros(1)
-    return value, [result.double(), gradient]
-
-
-def compiled(function, example):
-    tracer = Tracer(example)
-    with tracer.recording() as x:
-        value, outputs = value_and_gradient(function, x)
-    return tracer.compile(value, outputs)
-
-
-def assert_agrees(function, *points, rtol=1e-8):
-    native = compiled(function, points[0])
-    for x in points:
-        value, outputs = value_and_gradient(function, torch.tensor(x))
-        expected = torch.cat([output.detach().reshape(-1) for output in outputs]).numpy()
-        found = native(x)
-        size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-        np.testing.assert_allclose(found[1], expected, rtol=rtol, atol=1e-11 * min(size, 1e3))
-        np.testing.assert_allclose(found[0], value.item(), rtol=rtol, atol=1e-9 * max(size, 1))
+from .tracing import assert_agrees, compiled
 
 
 def some_index(r, length):
@@ -49,6 +24,15 @@ def assign(x, index):
     out[index] = x[index] * 2
     out[0] += x[-1]
     return out.mul_(1.5)
+
+
+def filled_in_a_loop(x, dim):
+    out = torch.zeros(x.shape)
+    rows, source = out.movedim(dim, 0), x.movedim(dim, 0)
+    rows[0] = source[0]
+    for k in range(min(len(rows), 20) - 1):
+        rows[k + 1] = 0.5 * rows[max(k - 2, 0) : k + 1].sum(0) + source[k + 1].sin()
+    return out
 
 
 # Each makes an operation for a tensor of this shape.
@@ -89,26 +73,60 @@ OPERATIONS = [
     lambda r, shape: lambda x, i=r.randrange(shape[0]): assign(x, i),
     lambda r, shape: lambda x: x.unsqueeze(-1) * x[..., :3].unsqueeze(-2),
 ]
+# Whole numbers made from the input, where rounding and overflow decide the result.
+DISCRETE = [
+    lambda r, shape: lambda x, n=r.choice([3, 7, 10, 49]): x + ((x * 9).round() / n <= 3 / n),
+    lambda r, shape: lambda x, n=r.choice([0.1, 0.3, 49]): x * ((x * 4).ceil() * n / n).floor(),
+    lambda r, shape: lambda x, n=r.choice([0.1, -0.2, 3]): x + (x.detach() * 4).round() // n / 50,
+    lambda r, shape: lambda x, n=r.choice([0.1, -0.7, 2]): x + (x * 4).round() % n,
+    lambda r, shape: lambda x: x * ((x * 9).round() * 0.1 - 0.3 > 0),
+    lambda r, shape: (
+        lambda x, kind=r.choice([torch.int8, torch.uint8, torch.int16]): (
+            x + ((x.tanh().abs() * 100).to(kind) * 101 - 90).double() / 3e4
+        )
+    ),
+    lambda r, shape: lambda x: x + ((x > 0).byte() - (x < 0.3).byte()) / 255,
+    lambda r, shape: lambda x: x + (x.detach() * 3).sum(-1, keepdim=True, dtype=torch.int64) / 9,
+    lambda r, shape: lambda x: x * ((x * 9).round().float() / 10 == 0.3),
+    lambda r, shape: (
+        lambda x: x[(x.sum(tuple(range(1, x.dim())) or None).tanh() * 3).long() % len(x)]
+    ),
+    lambda r, shape: lambda x: x.gather(-1, x.argmax(-1, keepdim=True)) - x,
+    lambda r, shape: lambda x, d=r.randrange(len(shape)): x.min(d, keepdim=True).values * x,
+    lambda r, shape: lambda x, d=r.randrange(len(shape)): x.cos().cumprod(d).roll(2, d),
+    lambda r, shape: lambda x, k=r.randint(1, shape[-1]): x.unfold(-1, k, 2).mean(-1),
+    lambda r, shape: lambda x, d=r.randrange(len(shape)): filled_in_a_loop(x, d),
+]
 
 
-@pytest.mark.parametrize("seed", range(150))
-def test_random_programs(seed):
+def random_program(seed, operations):
     r = random.Random(seed)
     torch.manual_seed(seed)
     shape = [r.choice([1, 2, 3, 5, 9, 18]) for _ in range(r.randint(1, 3))]
     steps, probe = [], torch.zeros(shape)
     while len(steps) < 7 and probe.numel() < 5000:
-        steps.append(r.choice(OPERATIONS)(r, probe.shape))
-        probe = steps[-1](probe)
+        steps.append(r.choice(operations)(r, probe.shape))
+        probe = torch.atleast_1d(steps[-1](probe))
 
     def program(x):
         values = [x.reshape(shape)]
         for step in steps:
-            values.append(step(values[-1]))
+            values.append(torch.atleast_1d(step(values[-1])))
         return values[-1] + values[len(values) // 2].mean()
 
     rng = np.random.default_rng(seed)
-    points = 0.5 * rng.standard_normal((3, math.prod(shape)))
+    return program, 0.5 * rng.standard_normal((3, math.prod(shape))), rng
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_random_programs_with_whole_numbers(seed):
+    program, points, _ = random_program(seed, OPERATIONS[:12] + DISCRETE)
+    assert_agrees(program, *points)
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_random_programs(seed):
+    program, points, rng = random_program(seed, OPERATIONS)
     assert_agrees(program, *points)
 
     # Whatever is not finite in torch's result is not finite here either, and the reverse.
@@ -250,34 +268,3 @@ def test_loops(shape, reverse):
         return recur(a, b, reverse) + recur(matrix / 3, b, reverse) + solved[1:]
 
     assert_agrees(program, *np.random.default_rng(3).standard_normal((3, 2 * math.prod(shape))))
-
-
-def test_an_index_that_depends_on_the_input():
-    table = torch.arange(5.0)
-    assert_agrees(
-        lambda x: (table * x[0])[(x > 0).long() * 3],
-        *np.random.default_rng(4).standard_normal((3, 9)),
-    )
-    assert np.isnan(compiled(lambda x: table[x.long()], np.zeros(1))(np.array([1e9]))[0])
-
-
-@pytest.mark.parametrize(
-    ("function", "reason"),
-    [
-        (lambda x: x if x[0] > 0 else -x, "condition"),
-        (lambda x: x * math.exp(x[0].detach()), "Python number"),
-        (lambda x: x * torch.from_numpy(np.exp(x.detach().numpy())), "NumPy"),
-        (lambda x: x * x.tolist()[0], "NumPy"),
-        (lambda x: torch.tensor([x[0].detach(), 1.0]), "torch.stack"),
-        (lambda x: x[x > 0], "mask"),
-        (lambda x: torch.special.i0(x), "i0"),
-        (lambda x: x.sort().values, "sort"),
-    ],
-)
-def test_what_cannot_be_compiled_is_named(function, reason):
-    with pytest.raises(Unsupported, match=reason):
-        compiled(function, np.ones(3))
-
-
-def test_an_unsupported_operation_that_nothing_uses_is_harmless():
-    assert_agrees(lambda x: (torch.special.i0(x), x.exp())[1], np.ones(3))

@@ -19,12 +19,15 @@ _ARITHMETIC = {
     "sub": "fsub contract nsz",
     "mul": "fmul contract nsz",
     "div": "fdiv arcp",
-    "exact_div": "fdiv",
 }
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = ("fabs", "sqrt", "floor", "ceil", "trunc", "roundeven", "sin", "cos", "pow")
-_FROM_LIBM = ("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "erf", "erfc", "lgamma")
+_FROM_LIBM = (
+    *("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh"),
+    *("erf", "erfc", "lgamma", "log2", "log10", "exp2", "hypot", "fmod"),
+)
 FUNCTIONS = (*DEFINITIONS, *_INTRINSICS, *_FROM_LIBM)
+_ARGUMENTS = "(ptr noalias %x, ptr noalias %out, ptr noalias %work)"
 
 # The iterations of a fused loop are independent, which LLVM cannot prove for itself.
 _METADATA = """
@@ -35,34 +38,35 @@ _METADATA = """
 """
 
 
-def emit(blocks: list[Block], offsets: dict[Buffer, int], result: Buffer) -> str:
-    writer = _Writer(offsets)
-    for block in blocks:
-        writer.block(block)
-    value = writer.value(f"load double, ptr {writer.base(result)}")
-    return "\n".join(
-        [
-            *sorted(writer.declarations),
-            "define double @entry(ptr noalias %x, ptr noalias %out, ptr noalias %work) nounwind {",
-            *writer.prologue,
-            *writer.lines,
-            f"ret double {value}",
-            "}",
-            _METADATA,
-            *writer.loop_hints,
-        ]
-    )
+def emit(parts: list[list[Block]], offsets: dict[Buffer, int], result: Buffer) -> str:
+    """Each part is a function, which begins by calling the one before."""
+    writer, functions = _Writer(offsets), []
+    for count, blocks in enumerate(parts, 1):
+        writer.begin_function()
+        if count > 1:
+            writer.value(f"call double @part{count - 1}(ptr %x, ptr %out, ptr %work)")
+        for block in blocks:
+            writer.block(block)
+        if count == len(parts):
+            head = f"define double @entry{_ARGUMENTS} nounwind {{"
+            value = writer.value(f"load double, ptr {writer.base(result)}")
+        else:
+            head, value = f"define double @part{count}{_ARGUMENTS} nounwind noinline {{", "0.0"
+        functions += [head, *writer.prologue, *writer.lines, f"ret double {value}", "}"]
+    return "\n".join([*sorted(writer.declarations), *functions, _METADATA, *writer.loop_hints])
 
 
 class _Writer:
     def __init__(self, offsets: dict[Buffer, int]) -> None:
         self.offsets = offsets
-        self.prologue: list[str] = []
-        self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.loop_hints: list[str] = []
+        self.scan_indices: dict[int, str] = {}
+
+    def begin_function(self) -> None:
+        self.prologue: list[str] = []
+        self.lines: list[str] = []
         self.bases: dict[Buffer, str] = {}
-        self.scan_index = ""
 
     def value(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
@@ -87,10 +91,10 @@ class _Writer:
 
     def address(self, access: Access, indices: list[str]) -> str:
         position = str(access.offset)
-        terms = [*zip(access.strides, indices, strict=False), (access.step, self.scan_index)]
+        terms = list(zip(access.strides, indices, strict=False))
+        terms += [(stride, self.scan_indices[scan]) for scan, stride in access.steps]
         if access.via is not None:
-            jump = self.value(f"load double, ptr {self.address(access.via, indices)}")
-            terms.append((1, self.value(f"fptosi double {jump} to i64")))
+            terms.append((1, self.integer_at(access.via, indices)))
         for stride, index in terms:
             if stride:
                 term = index if stride == 1 else self.value(f"mul nsw i64 {index}, {stride}")
@@ -98,8 +102,12 @@ class _Writer:
         base = self.base(access.buffer)
         return self.value(f"getelementptr inbounds double, ptr {base}, i64 {position}")
 
+    def integer_at(self, access: Access, indices: list[str]) -> str:
+        held = self.value(f"load double, ptr {self.address(access, indices)}")
+        return self.value(f"fptosi double {held} to i64")
+
     @contextmanager
-    def counted(self, length: int, hints: str = "!2") -> Iterator[str]:
+    def counted(self, length: int | str, hints: str = "!2") -> Iterator[str]:
         label = f"loop{len(self.lines)}"
         self.lines += [f"br label %{label}.in", f"{label}.in:", f"br label %{label}", f"{label}:"]
         index = self.value(f"phi i64 [0, %{label}.in], [%{label}.next, %{label}.end]")
@@ -117,7 +125,12 @@ class _Writer:
 
     def block(self, block: Block) -> None:
         if isinstance(block, Repeat):
-            with self.counted(block.length) as self.scan_index:
+            length: int | str
+            if isinstance(block.length, Access):
+                length = self.integer_at(block.length, [])
+            else:
+                length = block.length
+            with self.counted(length) as self.scan_indices[block.serial]:
                 for inner in block.body:
                     self.block(inner)
         elif isinstance(block, Call):
@@ -184,7 +197,7 @@ class _Writer:
     def function(self, name: str, arguments: list[str]) -> str:
         signature = ", ".join(["double"] * len(arguments))
         self.declarations.add(
-            DEFINITIONS.get(name.removeprefix("vector."))
+            DEFINITIONS.get(name.partition("vector.")[2])
             or f"declare double @{name}({signature}) nounwind willreturn memory(none)"
         )
         return self.value(f"call double @{name}({', '.join(f'double {a}' for a in arguments)})")
@@ -201,13 +214,17 @@ class _Writer:
         if op == "neg":
             return self.value(f"fneg double {args[0]}")
         if op in _ARITHMETIC:
-            return self.value(f"{_ARITHMETIC[op]} double {args[0]}, {args[1]}")
+            instruction = f"f{op}" if line.exact else _ARITHMETIC[op]
+            return self.value(f"{instruction} double {args[0]}, {args[1]}")
+        if op == "single":
+            narrow = self.value(f"fptrunc double {args[0]} to float")
+            return self.value(f"fpext float {narrow} to double")
         if op in _COMPARISONS:
             holds = self.value(f"fcmp {_COMPARISONS[op]} double {args[0]}, {args[1]}")
             return self.value(f"select i1 {holds}, double 1.0, double 0.0")
         if op == "select":
             holds = self.value(f"fcmp une double {args[0]}, 0.0")
             return self.value(f"select i1 {holds}, double {args[1]}, double {args[2]}")
-        if op in DEFINITIONS:
+        if op in DEFINITIONS and not line.exact:
             return self.function(f"vector.{op}", args)
         return self.function(f"llvm.{op}.f64" if op in _INTRINSICS else op, args)

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .array import Array, row_major
 from .loops import recording_tracer
+from .program import Array
 from .rules_layout import concatenate
+from .strides import row_major
 
 Complex = tuple[Array, Array]
 _RADICES = (4, 2, 3, 5, 7)

@@ -10,13 +10,14 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from .array import Array, row_major
 from .emit import emit
 from .ir import Buffer
 from .machine import MachineCode
-from .schedule import allocate, fuse, prune
+from .program import Array
+from .rounding import settle_rounding
+from .schedule import allocate, fuse, in_parts, prune
 
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
 
 class Function:
@@ -57,13 +58,16 @@ class NativeFunction(Function):
         super().__init__(input_size, sum(array.size for array in outputs))
         program = value.program
         result, out = Buffer(1), Buffer(self.output_size, "output")
-        program.store(Array(program, result, (), ()), value)
+        if program.requirements:
+            value = (program.failures > 0.0).where(math.nan, value)
+        program.store(program.over(result, ()), value)
         start = 0
         for array in outputs:
-            program.store(Array(program, out, array.shape, row_major(array.shape), start), array)
+            program.store(program.over(out, array.shape, start), array)
             start += array.size
-        blocks = fuse(prune(program.statements, {result, out}))
-        offsets, size = allocate(blocks)
+        settle_rounding(program.statements, set(program.decisions))
+        parts = in_parts(fuse(prune(program.statements, {result, out})))
+        offsets, size = allocate(parts, result)
 
         work = np.zeros(size)
         for buffer, offset in offsets.items():
@@ -73,9 +77,9 @@ class NativeFunction(Function):
             name: (offsets.get(array.source), array.shape, array.strides)  # type: ignore[arg-type]
             for name, array in parameters.items()
         }
-        self._code = MachineCode(emit(blocks, offsets, result))
+        self._code = MachineCode(emit(parts, offsets, result))
         self.address = self._code.address
-        self._entry = _SIGNATURE(self.address)
+        self._entry = SIGNATURE(self.address)
         self._own(work)
 
     def _own(self, work: np.ndarray) -> None:
@@ -116,7 +120,7 @@ class PythonFunction(Function):
         self.parameters = {}
         self._function = function
         self._pending: BaseException | None = None
-        self._callback = _SIGNATURE(self._called_from_native)
+        self._callback = SIGNATURE(self._called_from_native)
         self.address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:

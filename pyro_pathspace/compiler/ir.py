@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
+
+serial_numbers = itertools.count()
+Steps = tuple[tuple[int, int], ...]
+"""For each scan that moves an access: the scan's serial number, and the stride."""
 
 
 class Unsupported(Exception):
@@ -21,20 +26,21 @@ class Buffer:
     size: int
     role: Literal["input", "output", "constant", "parameter", "temporary"] = "temporary"
     data: np.ndarray | None = None
+    serial: int = field(default_factory=serial_numbers.__next__)
 
 
 class Access(NamedTuple):
-    """``buffer[offset + strides · loop indices + step · scan index + via]``."""
+    """``buffer[offset + strides · loop indices + steps · scan indices + via]``."""
 
     buffer: Buffer
     offset: int
     strides: tuple[int, ...]
-    step: int = 0
+    steps: Steps = ()
     via: Access | None = None
 
     def span(self, extents: tuple[int, ...]) -> tuple[int, int]:
         """Bounds on the first and last position touched."""
-        if self.via is not None or self.step:
+        if self.via is not None or self.steps:
             return 0, self.buffer.size - 1
         low, high = _reach(self.strides, extents)
         return self.offset + low, self.offset + high
@@ -46,9 +52,9 @@ def _reach(strides: tuple[int, ...], extents: tuple[int, ...]) -> tuple[int, int
     return sum(end for end in ends if end < 0), sum(end for end in ends if end > 0)
 
 
-def whole(buffer: Buffer) -> Access:
+def whole(buffer: Buffer, steps: Steps = ()) -> Access:
     """An access that may touch any part of the buffer."""
-    return Access(buffer, 0, (), step=1)
+    return Access(buffer, 0, (), steps or ((-1, 1),))
 
 
 @dataclass(eq=False)
@@ -60,6 +66,8 @@ class Assign:
     op: str
     operands: tuple[Access | float, ...]
     reduce: Literal["add", "max"] | None = None
+    exact: bool = False
+    """Whether it must be rounded just as torch rounds it."""
 
     def reads(self) -> Iterator[Access]:
         for access in (self.target, *self.operands):
@@ -77,17 +85,20 @@ class Assign:
 
 @dataclass(eq=False)
 class Scan:
-    """Runs ``body`` ``length`` times, in order."""
+    """Runs ``body`` in order, ``length`` times. A length read from a buffer is at least one."""
 
-    length: int
+    serial: int
+    length: int | Access
     body: list[Statement]
     extents: tuple[int, ...] = ()
 
     def reads(self) -> Iterator[Access]:
-        return (whole(access.buffer) for line in self.body for access in line.reads())
+        if isinstance(self.length, Access):
+            yield self.length
+        yield from (whole(a.buffer, a.steps) for line in self.body for a in line.reads())
 
     def writes(self) -> Iterator[Access]:
-        return (whole(access.buffer) for line in self.body for access in line.writes())
+        return (whole(a.buffer, a.steps) for line in self.body for a in line.writes())
 
 
 @dataclass(eq=False)

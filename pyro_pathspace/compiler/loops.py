@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 
 from . import rules_algebra
-from .array import Array
 from .function import Function
 from .ir import Buffer, Call
+from .recorder import Recorder, active_tracer
 from .rules_layout import concatenate
-from .tracer import Tracer, active_tracer
+from .streams import Streams
 
 
-def recording_tracer() -> Tracer | None:
+def recording_tracer() -> Recorder | None:
     tracer = active_tracer.get()
-    return None if tracer is None or tracer.escape else tracer
+    return tracer if tracer is not None and tracer.is_recording else None
 
 
 def scan(
@@ -25,22 +26,34 @@ def scan(
 ) -> torch.Tensor:
     """``start`` and every later ``state = step(state, *inputs[t])``, along a new first axis.
 
-    Compiled, it carries no gradient.
+    ``step`` must also take many rows at once. Compiled, it carries no gradient.
     """
     length, tracer = len(inputs[0]), recording_tracer()
-    if tracer is None or length == 0:
+    if tracer is None or length <= 1:
         states = [start]
         for row in zip(*inputs, strict=True):
             states.append(step(states[-1], *row))
-        return torch.stack(states)
+        return torch.stack(states).detach() if tracer else torch.stack(states)
     program = tracer.program
-    result = program.empty((length + 1, *start.shape))
-    carry = program.copy(tracer.array(start))
+    result, first = program.empty((length + 1, *start.shape)), tracer.array(start)
+    arrays = [tracer.array(values) if tracer.varies(values) else None for values in inputs]
+    streams = Streams(tracer, length)
+    if None in arrays:
+        everywhere = tracer.stand_in(start, first.expand((length, *start.shape)))
+        with program.without_requirements(), streams:
+            step(everywhere, *inputs)
+    streams.is_rehearsal = False
+    carry = program.copy(first)
     program.store(result.select(0, 0), carry)
-    streams = [tracer.array(values) for values in inputs]
     with program.scan(length):
-        rows = [tracer.stand_in(x[0], s.stepping()) for x, s in zip(inputs, streams, strict=True)]
-        state = program.copy(tracer.array(step(tracer.stand_in(start, carry), *rows)))
+        rows = [
+            x[:1] if array is None else tracer.stand_in(x[:1], array.stepping().unsqueeze(0))
+            for x, array in zip(inputs, arrays, strict=True)
+        ]
+        before = tracer.stand_in(start, carry.unsqueeze(0))
+        with streams if None in arrays else nullcontext():
+            after = step(before, *rows)
+        state = program.copy(tracer.array(after).select(0, 0))
         program.store(result.slice(0, 1, None).stepping(), state)
         program.store(carry, state)
     return tracer.stand_in(start, result)
@@ -75,7 +88,7 @@ def recur_adjoint(factor: torch.Tensor, gradient: torch.Tensor) -> torch.Tensor:
 
 
 def call(
-    tracer: Tracer, function: Function, pieces: Sequence[torch.Tensor]
+    tracer: Recorder, function: Function, pieces: Sequence[torch.Tensor]
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """Calls ``function`` on the joined pieces from traced code. The caller keeps it alive."""
     program = tracer.program
@@ -86,6 +99,6 @@ def call(
     program.statements.append(Call(callee, argument, result, value))
     zero = torch.zeros((), dtype=torch.float64)
     return (
-        tracer.stand_in(zero, Array(program, value, (), ())),
-        tracer.stand_in(zero, Array(program, result, (result.size,), (1,))),
+        tracer.stand_in(zero, program.over(value, ())),
+        tracer.stand_in(zero, program.over(result, (result.size,))),
     )

@@ -1,4 +1,4 @@
-"""Builds statements from array operations.
+"""Symbolic arrays, and the program to which their arithmetic appends statements.
 
 Short axes are unrolled and stored outermost, so that the components of a vector path become
 separate unit-stride streams in one loop over time.
@@ -9,18 +9,20 @@ from __future__ import annotations
 import hashlib
 import itertools
 import math
+from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from .array import Array, Shape, row_major
-from .ir import Access, Assign, Buffer, Scan, Statement, Unsupported
+from .ir import Access, Assign, Buffer, Scan, Statement, Steps, serial_numbers
+from .strides import Shape, View, row_major
 
 SHORT_AXIS = 4
 _MOST_UNROLLED = 64
+KNOWN_DIVISOR = "div or mul"  # of a dividend, the divisor and its reciprocal; see rounding.py
 # Other values stay out of the code, so that new data can reuse it.
 _LITERALS = (0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0)
 
@@ -31,21 +33,102 @@ def _storage_strides(shape: Shape) -> Shape:
     return tuple(strides[axis] if shape[axis] > 1 else 0 for axis in range(len(shape)))
 
 
+@dataclass(frozen=True)
+class Array(View):
+    """A view of a buffer, or one literal number broadcast to a shape."""
+
+    program: Program
+    source: Buffer | float
+    steps: Steps = ()
+
+    def known(self) -> np.ndarray | None:
+        """The values, if they are fixed at compile time."""
+        if isinstance(self.source, float):
+            return np.broadcast_to(self.source, self.shape)
+        return self.view_of_data() if self.source.role == "constant" and not self.steps else None
+
+    def view_of_data(self) -> np.ndarray:
+        assert isinstance(self.source, Buffer) and self.source.data is not None
+        return self.of(self.source.data)
+
+    def reshape(self, shape: Sequence[int]) -> Array:
+        view = View.dense(shape).within(View.dense(self.shape), self)
+        return view or self.program.copy(self, row_major(self.shape)).reshape(shape)
+
+    def stepping(self, axis: int = 0) -> Array:
+        """The part that belongs to the current iteration of a scan along the axis."""
+        step = self.program.open_scans[-1], self.strides[axis]
+        return replace(self.select(axis, 0), steps=(*self.steps, step) if step[1] else self.steps)
+
+    def apply(self, op: str, *others: Array | float) -> Array:
+        return self.program.map(op, self, *others)
+
+    def where(self, if_true: Array | float, if_false: Array | float) -> Array:
+        return self.apply("select", if_true, if_false)
+
+    def __add__(self, other: Array | float) -> Array:
+        return self.apply("add", other)
+
+    def __sub__(self, other: Array | float) -> Array:
+        return self.apply("sub", other)
+
+    def __rsub__(self, other: float) -> Array:
+        return self.program.map("sub", other, self)
+
+    def __mul__(self, other: Array | float) -> Array:
+        return self.apply("mul", other)
+
+    def __truediv__(self, other: Array | float) -> Array:
+        return self.apply("div", other)
+
+    def __rtruediv__(self, other: float) -> Array:
+        return self.program.map("div", other, self)
+
+    def __neg__(self) -> Array:
+        return self.apply("neg")
+
+    def __abs__(self) -> Array:
+        return self.apply("fabs")
+
+    def __lt__(self, other: Array | float) -> Array:
+        return self.apply("lt", other)
+
+    def __le__(self, other: Array | float) -> Array:
+        return self.apply("le", other)
+
+    def __gt__(self, other: Array | float) -> Array:
+        return self.program.map("lt", other, self)
+
+    def __ge__(self, other: Array | float) -> Array:
+        return self.program.map("le", other, self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
 class Program:
-    """An append-only list of statements. An array never changes once it has been filled."""
+    """An append-only list of statements. Only a scan changes an array that has been filled."""
 
     def __init__(self) -> None:
         self.statements: list[Statement] = []
-        self._results: dict[Any, Array] = {}
+        self._results: ChainMap[Any, Array] = ChainMap()
         self._constants: dict[bytes, Buffer] = {}
-        self._scanning = False
+        self.open_scans: list[int] = []
+        self.failures = self.copy(self.literal(0.0))
+        """How many requirements were broken."""
+        self.requirements = 0
+        self.decisions: set[Buffer] = set()
+        """Results of comparisons and the like, which the last bit of an operand can change."""
+
+    def over(self, buffer: Buffer, shape: Sequence[int], offset: int = 0) -> Array:
+        return Array(tuple(shape), row_major(shape), offset, self, buffer)
 
     def empty(self, shape: Sequence[int], strides: Shape | None = None) -> Array:
         shape = tuple(shape)
-        return Array(self, Buffer(math.prod(shape)), shape, strides or _storage_strides(shape))
+        return Array(shape, strides or _storage_strides(shape), 0, self, Buffer(math.prod(shape)))
 
     def literal(self, value: float, shape: Sequence[int] = ()) -> Array:
-        return Array(self, float(value), tuple(shape), (0,) * len(shape))
+        return Array(tuple(shape), (0,) * len(shape), 0, self, float(value))
 
     def lift(self, value: Array | float) -> Array:
         return value if isinstance(value, Array) else self.literal(value)
@@ -53,7 +136,7 @@ class Program:
     def parameter(self, values: np.ndarray) -> Array:
         """An array whose values the caller may change between calls."""
         buffer = Buffer(values.size, "parameter", np.empty(values.size))
-        array = Array(self, buffer, values.shape, _storage_strides(values.shape))
+        array = Array(values.shape, _storage_strides(values.shape), 0, self, buffer)
         array.view_of_data()[...] = values
         return array
 
@@ -105,7 +188,8 @@ class Program:
             jump = None if via is None else access(via, index)
             if isinstance(jump, float):
                 offset, jump = offset + int(jump), None
-            return Access(array.source, offset, tuple(strides[a] for a in looped), array.step, jump)
+            along = tuple(strides[a] for a in looped)
+            return Access(array.source, offset, along, array.steps, jump)
 
         extents = tuple(shape[axis] for axis in looped)
         for index in itertools.product(*(range(shape[axis]) for axis in unrolled)):
@@ -152,7 +236,7 @@ class Program:
         if op == "div" and (divisor := last.known()) is not None:
             magnitude = np.abs(divisor)
             if ((magnitude > 1e-300) & (magnitude < 1e300)).all():
-                return first * self.constant(np.asarray(1.0 / divisor))
+                return self.map(KNOWN_DIVISOR, first, last, self.constant(np.asarray(1 / divisor)))
         return None
 
     def fold(
@@ -166,27 +250,48 @@ class Program:
         self.store(result.expand(shape), *operands, op=op, reduce=kind)
         return result
 
+    def require(self, condition: Array) -> None:
+        """Where torch would raise an error, the compiled function's value is NaN."""
+        self.requirements += 1
+        broken = condition.apply("eq", 0.0)
+        self.store(self.failures.expand(broken.shape), broken, reduce="add")
+
     @contextmanager
-    def scan(self, length: int) -> Iterator[None]:
-        """Statements made inside run ``length`` times; those that cannot vary run once, before."""
-        if self._scanning:
-            raise Unsupported("a running sum or a solve inside the step of another solve")
-        outer, results = self.statements, dict(self._results)
-        self.statements, self._scanning = [], True
+    def without_requirements(self) -> Iterator[None]:
+        """For statements whose results will not be used."""
+        failures, self.failures = self.failures, self.copy(self.literal(0.0))
         try:
             yield
         finally:
-            body, self.statements = self.statements, outer
-            self._results, self._scanning = results, False
-        written_before = {access.buffer for line in outer for access in line.writes()}
-        varying = {a.buffer for line in body for a in line.writes()} & written_before
-        count = -1
-        while count != len(varying):
-            count = len(varying)
+            self.failures = failures
+
+    @contextmanager
+    def scan(self, length: int | Array) -> Iterator[None]:
+        """Statements made inside run ``length`` times; those that cannot vary run once, before."""
+        count: int | Access
+        if isinstance(length, Array):
+            source = self.copy(length).source
+            assert isinstance(source, Buffer)
+            count = Access(source, 0, ())
+        else:
+            count = length
+        serial, outer, results = next(serial_numbers), self.statements, self._results
+        self.statements, self._results = [], results.new_child()
+        self.open_scans.append(serial)
+        try:
+            yield
+        finally:
+            body, self.statements, self._results = self.statements, outer, results
+            self.open_scans.pop()
+        varying = {a.buffer for line in body for a in line.writes() if a.buffer.serial < serial}
+        found = -1
+        while found != len(varying):
+            found = len(varying)
             for line in body:
-                if any(a.step or a.buffer in varying for a in (*line.reads(), *line.writes())):
+                accesses = (*line.reads(), *line.writes())
+                if any(a.buffer in varying or serial in dict(a.steps) for a in accesses):
                     varying.update(access.buffer for access in line.writes())
-        repeated = {line for line in body if next(line.writes()).buffer in varying}
+        repeated = {line for line in body if any(a.buffer in varying for a in line.writes())}
         outer.extend(line for line in body if line not in repeated)
-        if length:
-            outer.append(Scan(length, [line for line in body if line in repeated]))
+        if count:
+            outer.append(Scan(serial, count, [line for line in body if line in repeated]))

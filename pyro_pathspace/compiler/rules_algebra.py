@@ -1,19 +1,20 @@
-"""ATen reductions, running sums and small dense linear algebra."""
+"""ATen reductions, running sums and matrix products."""
 
 from __future__ import annotations
 
+import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .array import Array
-from .ir import Unsupported
-from .program import SHORT_AXIS
+import numpy as np
+
+from .program import SHORT_AXIS, Array
 from .rules_layout import stack
-from .rules_pointwise import maximum
+from .rules_pointwise import is_nan, log_add_exp, power
 
 Dims = int | Sequence[int] | None
-LARGEST_FACTORISATION = 10
 _BLOCK = 4
 
 
@@ -26,7 +27,7 @@ def _drop(x: Array, axes: list[int], keepdim: bool) -> Array:
     return x if keepdim else x.reshape([n for a, n in enumerate(x.shape) if a not in axes])
 
 
-def _sum(x: Array, dim: Dims = None, keepdim: bool = False, **_: Any) -> Array:
+def total(x: Array, dim: Dims = None, keepdim: bool = False) -> Array:
     axes, long_axes = _axes(x, dim), []
     for axis in axes:
         length = x.shape[axis]
@@ -40,26 +41,44 @@ def _sum(x: Array, dim: Dims = None, keepdim: bool = False, **_: Any) -> Array:
     return _drop(x.program.fold("add", long_axes, x) if long_axes else x, axes, keepdim)
 
 
-def _mean(x: Array, dim: Dims = None, keepdim: bool = False, **_: Any) -> Array:
-    return _sum(x, dim, keepdim) / math.prod(x.shape[axis] for axis in _axes(x, dim))
+def _mean(x: Array, dim: Dims = None, keepdim: bool = False) -> Array:
+    return total(x, dim, keepdim) / math.prod(x.shape[axis] for axis in _axes(x, dim))
 
 
-def _largest(x: Array, dim: Dims = None, keepdim: bool = False) -> Array:
+def largest(x: Array, dim: Dims = None, keepdim: bool = False) -> Array:
     axes = _axes(x, dim)
     return _drop(x.program.fold("max", axes, x), axes, keepdim)
 
 
-def _max(x: Array, other: Array | int | None = None, keepdim: bool = False) -> Any:
-    if isinstance(other, Array):
-        return maximum(x, other)
-    return _largest(x) if other is None else (_largest(x, other, keepdim), None)
+def _smallest(x: Array, dim: Dims = None, keepdim: bool = False) -> Array:
+    return -largest(-x, dim, keepdim)
+
+
+def place_of_largest(x: Array, dim: int | None = None, keepdim: bool = False) -> Array:
+    """The first, where there are several; a NaN counts as the largest."""
+    if dim is None or not x.ndim:
+        return place_of_largest(x.reshape((x.size,)), 0).expand((1,) * x.ndim * keepdim)
+    places = x.program.constant(np.arange(float(x.shape[dim])))
+    places = places.expand((1,) * (x.ndim - 1) + places.shape).move(-1, dim)
+    is_peak = x.apply("eq", largest(x, dim, True)) + is_nan(x)
+    return _smallest(is_peak.where(places, math.inf), dim, keepdim)
+
+
+def _max(x: Array, dim: int | None = None, keepdim: bool = False) -> Any:
+    peak = largest(x, dim, keepdim)
+    return peak if dim is None else (peak, place_of_largest(x, dim, keepdim))
+
+
+def _min(x: Array, dim: int | None = None, keepdim: bool = False) -> Any:
+    trough = _smallest(x, dim, keepdim)
+    return trough if dim is None else (trough, place_of_largest(-x, dim, keepdim))
 
 
 def _log_sum_exp(x: Array, dim: Dims, keepdim: bool = False) -> Array:
-    peak = _largest(x, dim, True)
+    peak = largest(x, dim, True)
     peak = abs(peak).apply("eq", math.inf).where(0.0, peak)
-    total = _sum((x - peak).apply("exp"), dim, True).apply("log") + peak
-    return _drop(total, _axes(x, dim), keepdim)
+    logged = total((x - peak).apply("exp"), dim, True).apply("log") + peak
+    return _drop(logged, _axes(x, dim), keepdim)
 
 
 def _log_softmax(x: Array, dim: int, half_to_float: bool = False) -> Array:
@@ -69,7 +88,7 @@ def _log_softmax(x: Array, dim: int, half_to_float: bool = False) -> Array:
 def matmul(left: Array, right: Array) -> Array:
     left, right = left.unsqueeze(-1), right.unsqueeze(-3)
     if left.shape[-2] <= SHORT_AXIS:
-        return _sum(left * right, -2)
+        return total(left * right, -2)
     return left.program.fold("add", [-2], left, right, op="mul").select(-2, 0)
 
 
@@ -118,75 +137,81 @@ def recurrence(factor: Array, term: Array, reverse: bool = False) -> Array:
     return result
 
 
-def _cumsum(x: Array, dim: int, **_: Any) -> Array:
-    if x.size <= 1:
-        return x
-    if x.shape[dim] <= SHORT_AXIS:
-        rows = x.unbind(dim)
-        return stack([sum(rows[1 : k + 1], rows[0]) for k in range(len(rows))], dim)
+def _cumsum(x: Array, dim: int) -> Array:
+    if x.size <= 1 or x.shape[dim] <= SHORT_AXIS:
+        return _accumulate(operator.add, x, dim)
     return recurrence(x.program.literal(1.0), x.move(dim, 0)).move(0, dim)
 
 
-def _entries(matrix: Array) -> list[list[Array]]:
-    if matrix.shape[-1] > LARGEST_FACTORISATION:
-        raise Unsupported(f"linear algebra on more than {LARGEST_FACTORISATION} dimensions")
-    return [row.unbind(-1) for row in matrix.unbind(-2)]
+def _accumulate(combine: Callable[[Array, Array], Array], x: Array, dim: int) -> Array:
+    if x.size <= 1:
+        return x
+    program, rows = x.program, x.move(dim, 0)
+    if rows.shape[0] <= SHORT_AXIS:
+        return stack(list(itertools.accumulate(rows.unbind(0), combine)), dim)
+    result, carry = program.empty(rows.shape), program.copy(rows.select(0, 0))
+    program.store(result.select(0, 0), carry)
+    with program.scan(rows.shape[0] - 1):
+        value = combine(carry, rows.slice(0, 1, None).stepping())
+        program.store(result.slice(0, 1, None).stepping(), value)
+        program.store(carry, value)
+    return result.move(0, dim)
 
 
-def _cholesky(matrix: Array, upper: bool = False, check_errors: bool = False) -> Any:
-    entries = _entries(matrix.swap(-1, -2) if upper else matrix)
-    zero = matrix.program.literal(0.0, matrix.shape[:-2])
-    factor = [[zero] * len(entries) for _ in entries]
-    for i in range(len(entries)):
-        for j in range(i + 1):
-            rest = entries[i][j] - sum(factor[i][k] * factor[j][k] for k in range(j))
-            root = (rest > 0.0).where(rest.apply("sqrt"), math.nan)
-            factor[i][j] = root if i == j else rest / factor[j][j]
-    lower = stack([stack(row, -1) for row in factor], -2)
-    return lower.swap(-1, -2) if upper else lower, None
+def product(x: Array, dim: Dims = None, keepdim: bool = False) -> Array:
+    axes = _axes(x, dim)
+    for axis in axes:
+        x = _accumulate(operator.mul, x, axis).slice(axis, -1, None)
+    return _drop(x, axes, keepdim)
 
 
-def _solve_triangular(
-    matrix: Array, right: Array, *, upper: bool, left: bool = True, unitriangular: bool = False
-) -> Array:
-    if not left:
-        matrix, right = matrix.swap(-1, -2), right.swap(-1, -2)
-        solution = _solve_triangular(matrix, right, upper=not upper, unitriangular=unitriangular)
-        return solution.swap(-1, -2)
-    entries, rows = _entries(matrix), right.unbind(-2)
-    solved: dict[int, Array] = {}
-    for i in sorted(range(len(rows)), reverse=upper):
-        rest = rows[i] - sum(entries[i][j].unsqueeze(-1) * row for j, row in solved.items())
-        diagonal = entries[i][i].unsqueeze(-1)
-        solved[i] = rest / (
-            matrix.program.literal(1.0, diagonal.shape) if unitriangular else diagonal
-        )
-    return stack([solved[i] for i in range(len(rows))], -2)
+def _variance(x: Array, dim: Dims = None, *, correction: float = 1, keepdim: bool = False) -> Array:
+    deviation = x - _mean(x, dim, True)
+    count = math.prod(x.shape[axis] for axis in _axes(x, dim))
+    divisor = max(count - (1 if correction is None else correction), 0)
+    return total(deviation * deviation, dim, keepdim) / divisor
+
+
+def _norm(x: Array, order: float = 2, dim: Dims = None, keepdim: bool = False) -> Array:
+    if math.isinf(order):
+        return (largest if order > 0 else _smallest)(abs(x), dim, keepdim)
+    if order == 0:
+        return total(x.apply("ne", 0.0), dim, keepdim)
+    return power(total(power(abs(x), order), dim, keepdim), 1 / order)
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    "sum": _sum,
+    "sum": total,
     "mean": _mean,
-    "amax": _largest,
-    "amin": lambda x, dim=None, keepdim=False: -_largest(-x, dim, keepdim),
+    "amax": largest,
+    "amin": _smallest,
     "max": _max,
-    "min": lambda x, other=None, keepdim=False: -_largest(-x) if other is None else NotImplemented,
-    "any": lambda x, dim=None, keepdim=False: _sum(x.apply("ne", 0.0), dim, keepdim) > 0.0,
-    "all": lambda x, dim=None, keepdim=False: _sum(x.apply("eq", 0.0), dim, keepdim) <= 0.0,
+    "min": _min,
+    "argmax": place_of_largest,
+    "argmin": lambda x, dim=None, keepdim=False: place_of_largest(-x, dim, keepdim),
+    "prod": product,
+    "var": _variance,
+    "var_mean": lambda x, dim=None, *, correction=1, keepdim=False: (
+        _variance(x, dim, correction=correction, keepdim=keepdim),
+        _mean(x, dim, keepdim),
+    ),
+    "linalg_vector_norm": _norm,
+    "any": lambda x, dim=None, keepdim=False: total(x.apply("ne", 0.0), dim, keepdim) > 0.0,
+    "all": lambda x, dim=None, keepdim=False: total(x.apply("eq", 0.0), dim, keepdim) <= 0.0,
     "logsumexp": _log_sum_exp,
     "_log_softmax": _log_softmax,
     "_softmax": lambda x, dim, half_to_float=False: _log_softmax(x, dim).apply("exp"),
-    "_softmax_backward_data": lambda grad, y, dim, _: y * (grad - _sum(grad * y, dim, True)),
+    "_softmax_backward_data": lambda grad, y, dim, _: y * (grad - total(grad * y, dim, True)),
     "_log_softmax_backward_data": lambda grad, y, dim, _: (
-        grad - y.apply("exp") * _sum(grad, dim, True)
+        grad - y.apply("exp") * total(grad, dim, True)
     ),
     "cumsum": _cumsum,
+    "cumprod": lambda x, dim: _accumulate(operator.mul, x, dim),
+    "logcumsumexp": lambda x, dim: _accumulate(log_add_exp, x, dim),
     "mm": matmul,
     "bmm": matmul,
     "mv": _matvec,
-    "dot": lambda x, y: _sum(x * y),
+    "dot": lambda x, y: total(x * y),
     "addmm": lambda bias, x, y, **weights: _add_product(bias, matmul(x, y), **weights),
     "addmv": lambda bias, x, y, **weights: _add_product(bias, _matvec(x, y), **weights),
-    "linalg_cholesky_ex": _cholesky,
-    "linalg_solve_triangular": _solve_triangular,
 }

@@ -1,16 +1,15 @@
-"""ATen operations that view, join, pad or index arrays."""
+"""ATen operations that join, pad or index arrays. Views need no rule."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from .array import Array, Shape
+from .program import Array
+from .strides import Shape
 
 Indices = Sequence[Array | None]
 
@@ -28,12 +27,6 @@ def concatenate(arrays: Sequence[Array], dim: int = 0) -> Array:
 
 def stack(arrays: Sequence[Array], dim: int = 0) -> Array:
     return concatenate([array.unsqueeze(dim) for array in arrays], dim)
-
-
-def _slice(
-    x: Array, dim: int = 0, start: int | None = None, end: int | None = None, step: int = 1
-) -> Array:
-    return x.slice(dim, start, end, step)
 
 
 def _slice_scatter(
@@ -86,13 +79,6 @@ def _pad(x: Array, pad: Sequence[int], value: float = 0.0) -> Array:
     return x
 
 
-def _split(x: Array, sizes: int | Sequence[int], dim: int = 0) -> list[Array]:
-    if isinstance(sizes, int):
-        sizes = [sizes] * -(-x.shape[dim] // sizes)
-    ends = accumulate(sizes)
-    return [x.slice(dim, end - size, end) for size, end in zip(sizes, ends, strict=True)]
-
-
 def _flip(x: Array, dims: Sequence[int]) -> Array:
     for dim in dims:
         x = x.flip(dim)
@@ -110,14 +96,13 @@ def _triangle(keep: Callable[..., np.ndarray], x: Array, diagonal: int = 0) -> A
     return x.program.constant(keep(np.ones(x.shape[-2:]), diagonal)).where(x, 0.0)
 
 
-def _locate(x: Array, indices: Indices) -> tuple[Array, Array | None, Array | float]:
-    """``x[indices]`` as a view, offsets to add to it, and whether the indices are in range."""
+def _locate(x: Array, indices: Indices) -> tuple[Array, Array | None]:
+    """``x[indices]`` as a view, and offsets to add to it."""
     program = x.program
     given = {axis: index for axis, index in enumerate(indices) if index is not None}
     picked = np.broadcast_shapes(*(index.shape for index in given.values()))
     fixed = np.zeros(picked)
     moving: Array | None = None
-    in_range: Array | float = 1.0
     for axis, index in given.items():
         length, values = x.shape[axis], index.known()
         if values is not None:
@@ -125,7 +110,8 @@ def _locate(x: Array, indices: Indices) -> tuple[Array, Array | None, Array | fl
             continue
         valid = (index >= -length) * (index < length)
         jump = valid.where((index < 0.0).where(index + length, index), 0.0) * x.strides[axis]
-        moving, in_range = jump if moving is None else moving + jump, valid * in_range
+        moving = jump if moving is None else moving + jump
+        program.require(valid)
 
     rest = [axis for axis in range(x.ndim) if axis not in given]
     adjacent = max(given) - min(given) + 1 == len(given)
@@ -138,18 +124,10 @@ def _locate(x: Array, indices: Indices) -> tuple[Array, Array | None, Array | fl
     shape = spliced(x.shape, picked)
     if spacing is not None:
         offset = x.offset + int(fixed.flat[0])
-        return (
-            replace(x, shape=shape, strides=spliced(x.strides, spacing), offset=offset),
-            None,
-            1.0,
-        )
-
-    def aligned(array: Array) -> Array:
-        return array.expand(picked).reshape(spliced((1,) * x.ndim, picked))
-
+        return replace(x, shape=shape, strides=spliced(x.strides, spacing), offset=offset), None
     offsets = program.constant(fixed) + (0.0 if moving is None else moving)
     view = replace(x, shape=shape, strides=spliced(x.strides, (0,) * len(picked)))
-    return view, aligned(offsets), aligned(program.lift(in_range))
+    return view, offsets.expand(picked).reshape(spliced((1,) * x.ndim, picked))
 
 
 def _even_spacing(offsets: np.ndarray) -> Shape | None:
@@ -165,63 +143,59 @@ def _even_spacing(offsets: np.ndarray) -> Shape | None:
 
 
 def _index(x: Array, indices: Indices) -> Array:
-    view, offsets, in_range = _locate(x, indices)
-    if offsets is None:
+    view, offsets = _locate(x, indices)
+    if offsets is None or isinstance(x.source, float):
         return view
     result = x.program.empty(view.shape)
     x.program.store(result, view, read_via=offsets)
-    return x.program.lift(in_range).where(result, math.nan)
+    return result
 
 
 def _index_put(base: Array, indices: Indices, values: Array, accumulate: bool = False) -> Array:
     result = base.program.copy(base)
-    view, offsets, _ = _locate(result, indices)
-    if offsets is None and sum(n > 1 for n in view.shape) > 1 and _overlaps_itself(view):
+    view, offsets = _locate(result, indices)
+    if offsets is None and sum(n > 1 for n in view.shape) > accumulate and view.overlaps_itself():
         offsets = base.program.parameter(np.zeros(()))  # makes the loop run in order
     base.program.store(view, values, reduce="add" if accumulate else None, write_via=offsets)
     return result
 
 
-def _overlaps_itself(view: Array) -> bool:
-    reach = 0
-    for stride, length in sorted(zip(map(abs, view.strides), view.shape, strict=True)):
-        if length > 1 and stride <= reach:
-            return True
-        reach += stride * (length - 1)
-    return False
+def _from_the_front(index: Array) -> Array:
+    """Only ``x[index]`` counts a negative index from the end; elsewhere it is an error."""
+    if index.known() is None:
+        index.program.require(index >= 0.0)
+    return index
 
 
 def _along(x: Array, dim: int, index: Array) -> Indices:
-    return [None] * (dim % x.ndim) + [index.reshape((index.size,))]
+    return [None] * (dim % x.ndim) + [_from_the_front(index).reshape((index.size,))]
 
 
 def _elementwise(dim: int, index: Array) -> Indices:
     grids = np.indices(index.shape, sparse=True)
     return [
-        index if axis == dim % index.ndim else index.program.constant(grid)
+        _from_the_front(index) if axis == dim % index.ndim else index.program.constant(grid)
         for axis, grid in enumerate(grids)
     ]
 
 
-def _scatter_add(base: Array, dim: int, index: Array, values: Array) -> Array:
-    return _index_put(base, _elementwise(dim, index), replace(values, shape=index.shape), True)
+def _scatter(
+    base: Array, dim: int, index: Array, values: Array | float, add: bool = False
+) -> Array:
+    values = base.program.lift(values)
+    values = replace(values, shape=index.shape) if values.ndim else values
+    return _index_put(base, _elementwise(dim, index), values, add)
+
+
+def _windows_backward(grad: Array, sizes: Shape, dim: int, size: int, step: int) -> Array:
+    dim %= len(sizes)
+    places = np.arange(grad.shape[dim])[:, None] * step + np.arange(size)
+    indices = [None] * dim + [grad.program.constant(places.astype(float))]
+    return _index_put(grad.program.literal(0.0, sizes), indices, grad.move(-1, dim + 1), True)
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("alias", "detach", "clone", "lift_fresh"), lambda x, **_: x),
-    **dict.fromkeys(
-        ("view", "_unsafe_view", "squeeze", "unsqueeze"), lambda x, *_, shape: x.reshape(shape)
-    ),
-    "expand": lambda x, *_, shape, implicit=False: x.expand(shape),
-    "permute": Array.permute,
-    "transpose": Array.swap,
-    "t": lambda x: x.swap(0, -1),
-    "slice": _slice,
-    "select": Array.select,
-    "diagonal": Array.diagonal,
-    "unbind": lambda x, dim=0: x.unbind(dim),
-    "split": _split,
-    "split_with_sizes": _split,
+    "clone": lambda x, memory_format=None: x,
     "flip": _flip,
     "repeat": _repeat,
     "cat": concatenate,
@@ -239,8 +213,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "diag_embed": _diag_embed,
     "tril": lambda x, diagonal=0: _triangle(np.tril, x, diagonal),
     "triu": lambda x, diagonal=0: _triangle(np.triu, x, diagonal),
-    "index": _index,
-    "index_put": _index_put,
+    **dict.fromkeys(("index", "_unsafe_index"), _index),
+    **dict.fromkeys(("index_put", "_unsafe_index_put"), _index_put),
     "_index_put_impl": lambda x, at, values, add=False, unsafe=False: _index_put(
         x, at, values, add
     ),
@@ -249,8 +223,10 @@ RULES: dict[str, Callable[..., Any]] = {
         x, _along(x, dim, index), values * alpha, True
     ),
     "gather": lambda x, dim, index, sparse_grad=False: _index(x, _elementwise(dim, index)),
-    "scatter_add": _scatter_add,
+    "scatter": _scatter,
+    "scatter_add": lambda x, dim, index, values: _scatter(x, dim, index, values, True),
+    "unfold_backward": _windows_backward,
 }
 
 # These rules are told the shape of their result.
-NEED_SHAPE = ("view", "_unsafe_view", "squeeze", "unsqueeze", "expand", "repeat", "diag_embed")
+NEED_SHAPE = ("repeat", "diag_embed")

@@ -9,8 +9,9 @@ from typing import Any
 
 import torch
 
-from .array import Array
 from .emit import FUNCTIONS
+from .ir import Unsupported
+from .program import Array
 
 Number = Array | float
 
@@ -35,23 +36,37 @@ def maximum(x: Array, y: Number) -> Array:
     return is_nan(x).where(x, (x > y).where(x, y))
 
 
-def _minimum(x: Array, y: Number) -> Array:
+def minimum(x: Array, y: Number) -> Array:
     return is_nan(x).where(x, (x < y).where(x, y))
 
 
 def _clamp(x: Array, min: Number | None = None, max: Number | None = None) -> Array:
     x = x if min is None else maximum(x, min)
-    return x if max is None else _minimum(x, max)
+    return x if max is None else minimum(x, max)
 
 
 def _divide(x: Array, y: Number, rounding_mode: str | None = None) -> Array:
     if rounding_mode is None:
         return x / y
-    # Not x / y: a reciprocal's rounding error could move the quotient past a whole number.
-    return x.apply("exact_div", y).apply(rounding_mode)
+    if rounding_mode == "trunc":
+        return (x / y).apply("trunc")
+    # As in Python, 1 // 0.1 is 9, though 1 / 0.1 is 10.
+    divisor = x.program.lift(y)
+    whole = ((x - _remainder(x, y)) / y).apply("roundeven")
+    by_infinity = (x * divisor < 0.0).where(-1.0, 0.0 * x)
+    return _is_zero(divisor).where(
+        x / y, abs(divisor).apply("eq", math.inf).where(by_infinity, whole)
+    )
 
 
-def _power(base: Array, exponent: Number) -> Array:
+def _remainder(x: Array, y: Number) -> Array:
+    """With the sign of the divisor."""
+    rest = x.apply("fmod", y)
+    opposed = (rest < 0.0).apply("ne", x.program.lift(y) < 0.0) * _truth(rest)
+    return opposed.where(rest + y, rest)
+
+
+def power(base: Array, exponent: Number) -> Array:
     lifted = base.program.lift(exponent)
     n = lifted.source
     if not isinstance(n, float) or not (abs(n) == 0.5 or (n.is_integer() and abs(n) <= 8)):
@@ -62,7 +77,7 @@ def _power(base: Array, exponent: Number) -> Array:
     return result if n >= 0 else 1.0 / result
 
 
-def _log1p(x: Array) -> Array:
+def log1p(x: Array) -> Array:
     rounded = 1.0 + x
     ordinary = (rounded > 0.0) * (rounded < 1e300)
     return rounded.apply("log") + ordinary.where((x - (rounded - 1.0)) / rounded, 0.0)
@@ -76,8 +91,12 @@ def _expm1(x: Array) -> Array:
 
 
 def _tanh(x: Array) -> Array:
-    shortfall = _expm1(-2.0 * abs(x))
-    magnitude = -shortfall / (shortfall + 2.0)
+    small, is_far = (
+        (-2.0 * abs(x)).apply("exp"),
+        abs(x) > 1.0,
+    )  # there it must reach 1 as torch's does
+    ratio = is_far.where(2.0 * small, -_expm1(-2.0 * abs(x))) / (1.0 + small)
+    magnitude = is_far.where(1.0 - ratio, ratio)
     return (x < 0.0).where(-magnitude, magnitude)
 
 
@@ -86,11 +105,11 @@ def _sigmoid(x: Array) -> Array:
 
 
 def _log_sigmoid(x: Array) -> Array:
-    return _minimum(x, 0.0) - _log1p((-abs(x)).apply("exp"))
+    return minimum(x, 0.0) - log1p((-abs(x)).apply("exp"))
 
 
 def _softplus(x: Array, beta: float = 1.0, threshold: float = 20.0) -> Array:
-    return (x * beta > threshold).where(x, _log1p((x * beta).apply("exp")) / beta)
+    return (x * beta > threshold).where(x, log1p((x * beta).apply("exp")) / beta)
 
 
 def _softplus_backward(grad: Array, x: Array, beta: float, threshold: float) -> Array:
@@ -107,30 +126,13 @@ def _gelu(x: Array, approximate: str = "none") -> Array:
     return x * 0.5 * (x * -math.sqrt(0.5)).apply("erfc")
 
 
-def _log_add_exp(x: Array, y: Array) -> Array:
+def log_add_exp(x: Array, y: Array) -> Array:
     same_infinity = x.apply("eq", y) * abs(x).apply("eq", math.inf)
-    return same_infinity.where(x, maximum(x, y) + _log1p((-abs(x - y)).apply("exp")))
+    return same_infinity.where(x, maximum(x, y) + log1p((-abs(x - y)).apply("exp")))
 
 
 def _times_log(x: Array, y: Array, log_y: Array) -> Array:
     return is_nan(y).where(y, _is_zero(x).where(0.0, x * log_y))
-
-
-def _digamma(x: Array) -> Array:
-    """Reflection below zero, ten steps of the recurrence, then the asymptotic series."""
-    negative = x < 0.0
-    y = negative.where(1.0 - x, x)
-    shifted = y + 10.0
-    inverse_square = 1.0 / (shifted * shifted)
-    series: Number = 0.0
-    for coefficient in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
-        series = inverse_square * (series + coefficient)
-    result = shifted.apply("log") - 0.5 / shifted - series
-    for step in range(10):
-        result = result - 1.0 / (y + step)
-    fraction = x - x.apply("roundeven")
-    reflection = math.pi / (math.pi * fraction).apply("tan")
-    return negative.where(_is_zero(fraction).where(math.nan, result - reflection), result)
 
 
 def _logistic_loss(
@@ -151,9 +153,21 @@ def _nan_to_num(
 
 
 def convert(x: Array, dtype: torch.dtype | None = None, **_: Any) -> Array:
-    if dtype is None or dtype.is_floating_point:
+    """The values that a tensor of this type would hold."""
+    if dtype in (None, torch.float64):
         return x
-    return _truth(x) if dtype == torch.bool else x.apply("trunc")
+    if dtype == torch.float32:
+        return x.apply("single")
+    if dtype == torch.bool:
+        return _truth(x)
+    if dtype.is_floating_point or dtype.is_complex:
+        raise Unsupported(f"arithmetic in {dtype}")
+    x = x.apply("trunc")
+    if dtype == torch.int64:
+        return x
+    limits = torch.iinfo(dtype)
+    period = 2.0**limits.bits
+    return x - ((x - limits.min) / period).apply("floor") * period
 
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -162,7 +176,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "sub": lambda x, y, alpha=1.0: x - alpha * y,
     "rsub": lambda x, y, alpha=1.0: y - alpha * x,
     "div": _divide,
-    "pow": _power,
+    "floor_divide": partial(_divide, rounding_mode="floor"),
+    "remainder": _remainder,
+    "pow": power,
+    "whole_pow": lambda x, n: (_is_zero(x) * (x.program.lift(n) < 0.0)).where(0.0, power(x, n)),
     "abs": abs,
     "round": lambda x: x.apply("roundeven"),
     "reciprocal": lambda x: 1.0 / x,
@@ -180,19 +197,16 @@ RULES: dict[str, Callable[..., Any]] = {
     "where": lambda condition, x, y: condition.where(x, y),
     "masked_fill": lambda x, mask, value: mask.where(value, x),
     "maximum": maximum,
-    "minimum": _minimum,
+    "minimum": minimum,
     "clamp": _clamp,
     "clamp_min": maximum,
-    "clamp_max": _minimum,
+    "clamp_max": minimum,
     "nan_to_num": _nan_to_num,
-    "log1p": _log1p,
+    "log1p": log1p,
     "expm1": _expm1,
-    "log2": lambda x: x.apply("log") / math.log(2),
-    "log10": lambda x: x.apply("log") / math.log(10),
-    "logaddexp": _log_add_exp,
+    "logaddexp": log_add_exp,
     "xlogy": lambda x, y: _times_log(x, y, y.apply("log")),
-    "special_xlog1py": lambda x, y: _times_log(x, y, _log1p(y)),
-    "digamma": _digamma,
+    "special_xlog1py": lambda x, y: _times_log(x, y, log1p(y)),
     "tanh": _tanh,
     "tanh_backward": lambda grad, y: grad * (1.0 - y * y),
     "sigmoid": _sigmoid,
@@ -210,6 +224,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "_to_copy": convert,
 }
 
+# A change in an operand's last bit can make these jump.
+DECISIONS = (
+    *("lt", "le", "gt", "ge", "eq", "ne", "sign", "sgn", "floor", "ceil", "trunc", "round"),
+    *("floor_divide", "remainder", "fmod", "argmax", "argmin"),
+)
+
 # The same operations under the names they have on booleans.
 ON_BOOLEANS = {
     "bitwise_not": "logical_not",
@@ -218,3 +238,4 @@ ON_BOOLEANS = {
     "bitwise_xor": "logical_xor",
     "add": "logical_or",
 }
+ON_INTEGERS = {"pow": "whole_pow"}

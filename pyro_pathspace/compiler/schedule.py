@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -11,6 +11,9 @@ from .ir import Access, Assign, Buffer, Call, Scan, Statement, Unsupported
 # Temporaries up to this size live on the stack, where LLVM turns them into registers.
 STACK_SIZE = 16
 UNSUPPORTED = "unsupported:"
+_PAGE = 64
+# LLVM's time grows with the square of a loop's length, and of the loops in a function.
+_MOST_LINES, _MOST_BLOCKS = 256, 100
 
 
 @dataclass(eq=False)
@@ -32,39 +35,68 @@ class Loop:
 
 @dataclass(eq=False)
 class Repeat:
-    length: int
+    serial: int
+    length: int | Access
     body: list[Block]
 
 
 Block = Loop | Repeat | Call
 
 
-def _overlap(first: Access, of_first: Statement, second: Access, of_second: Statement) -> bool:
-    low, high = first.span(of_first.extents)
-    other_low, other_high = second.span(of_second.extents)
-    return low <= other_high and other_low <= high
+class _Ledger:
+    """Accesses filed by place, so that a long run of small ones takes linear time."""
+
+    def __init__(self) -> None:
+        self._pages: dict[Buffer, dict[int | None, list[tuple[int, int, Access, Statement]]]] = {}
+
+    def add(self, access: Access, line: Statement) -> None:
+        low, high = access.span(line.extents)
+        page = low // _PAGE if high - low < _PAGE else None
+        entry = low, high, access, line
+        self._pages.setdefault(access.buffer, {}).setdefault(page, []).append(entry)
+
+    def meeting(self, access: Access, line: Statement) -> Iterator[tuple[Access, Statement]]:
+        pages = self._pages.get(access.buffer)
+        if pages is None:
+            return
+        low, high = access.span(line.extents)
+        near = range(low // _PAGE - 1, high // _PAGE + 1)
+        for page in (None, *near) if len(near) < len(pages) else pages:
+            for first, last, other, of_other in pages.get(page, ()):
+                if low <= last and first <= high:
+                    yield other, of_other
 
 
 def prune(statements: list[Statement], needed: set[Buffer]) -> list[Statement]:
     """The statements that the ``needed`` buffers depend on."""
-    wanted: dict[Buffer, list[tuple[Access, Statement]]] = defaultdict(list)
-    kept: list[Statement] = []
+    writers = Counter(b for line in statements for b in {a.buffer for a in line.writes()})
+    wanted, kept = _Ledger(), []
     for line in reversed(statements):
-        if not any(
-            write.buffer in needed
-            or any(_overlap(write, line, *reader) for reader in wanted.get(write.buffer, ()))
-            for write in line.writes()
-        ):
+        live = {
+            w.buffer for w in line.writes() if w.buffer in needed or any(wanted.meeting(w, line))
+        }
+        if not live:
             continue
         if isinstance(line, Scan):
-            shared = {a.buffer for s in statements if s is not line for a in s.writes()}
-            line = Scan(line.length, prune(line.body, needed | shared | set(wanted)))
+            line = _pruned_scan(
+                line, live, {w.buffer for w in line.writes() if writers[w.buffer] > 1}
+            )
         elif isinstance(line, Assign) and line.op.startswith(UNSUPPORTED):
             raise Unsupported(line.op.removeprefix(UNSUPPORTED))
         kept.append(line)
         for read in line.reads():
-            wanted[read.buffer].append((read, line))
+            wanted.add(read, line)
     return kept[::-1]
+
+
+def _pruned_scan(scan: Scan, live: set[Buffer], carried: set[Buffer]) -> Scan:
+    """What one iteration reads from those before is needed too."""
+    while True:
+        body = prune(scan.body, live)
+        read = carried & {access.buffer for line in body for access in line.reads()}
+        if read <= live:
+            return Scan(scan.serial, scan.length, body)
+        live = live | read
 
 
 def _passes_in_register(maker: Statement, made: Access, user: Statement, used: Access) -> bool:
@@ -80,25 +112,23 @@ def _passes_in_register(maker: Statement, made: Access, user: Statement, used: A
 
 def _dependencies(statements: list[Statement]) -> dict[Statement, dict[Statement, bool]]:
     """For each statement, those that must come first, and whether each may share its loop."""
-    writers: dict[Buffer, list[tuple[Access, Statement]]] = defaultdict(list)
-    readers: dict[Buffer, list[tuple[Access, Statement]]] = defaultdict(list)
+    writers, readers = _Ledger(), _Ledger()
     before: dict[Statement, dict[Statement, bool]] = {}
     for line in statements:
         edges = before[line] = {}
         reads, writes = set(line.reads()), set(line.writes())
         for read in reads:
-            for write, writer in writers[read.buffer]:
-                if _overlap(read, line, write, writer):
-                    fusable = _passes_in_register(writer, write, line, read)
-                    edges[writer] = edges.get(writer, True) and fusable
+            for write, writer in writers.meeting(read, line):
+                fusable = _passes_in_register(writer, write, line, read)
+                edges[writer] = edges.get(writer, True) and fusable
         for write in writes:
-            for access, other in (*writers[write.buffer], *readers[write.buffer]):
-                if _overlap(write, line, access, other) and not _add_together(line, other):
+            for _, other in (*writers.meeting(write, line), *readers.meeting(write, line)):
+                if not _add_together(line, other):
                     edges[other] = False
         for read in reads:
-            readers[read.buffer].append((read, line))
+            readers.add(read, line)
         for write in writes:
-            writers[write.buffer].append((write, line))
+            writers.add(write, line)
     return before
 
 
@@ -110,6 +140,10 @@ def _add_together(first: Statement, second: Statement) -> bool:
         and first.reduce == second.reduce == "add"
         and first.target == second.target
     )
+
+
+def _touched(line: Statement) -> set[Buffer]:
+    return {access.buffer for access in (*line.reads(), *line.writes())}
 
 
 def _is_scalar(line: Statement) -> bool:
@@ -139,13 +173,15 @@ def fuse(statements: list[Statement], read_elsewhere: set[Buffer] | None = None)
         groups[stage[line], _loop_key(line)].append(line)
 
     outside = read_elsewhere or set()
+    users = Counter(buffer for line in statements for buffer in _touched(line))
     blocks: list[Block] = []
-    for group in groups.values():
+    for group in (
+        g[k : k + _MOST_LINES] for g in groups.values() for k in range(0, len(g), _MOST_LINES)
+    ):
         first = group[0]
         if isinstance(first, Scan):
-            others = {a.buffer for s in statements if s is not first for a in s.reads()}
-            others |= {a.buffer for s in statements if s is not first for a in s.writes()}
-            blocks.append(Repeat(first.length, fuse(first.body, others)))
+            others = {b for b in _touched(first) if users[b] > 1 or b in outside}
+            blocks.append(Repeat(first.serial, first.length, fuse(first.body, others)))
         elif isinstance(first, Call):
             blocks.append(first)
         else:
@@ -190,6 +226,8 @@ def _sink(
 
 def _buffers(block: Block) -> Iterator[Buffer]:
     if isinstance(block, Repeat):
+        if isinstance(block.length, Access):
+            yield block.length.buffer
         for inner in block.body:
             yield from _buffers(inner)
     elif isinstance(block, Call):
@@ -198,9 +236,14 @@ def _buffers(block: Block) -> Iterator[Buffer]:
         yield from (access.buffer for access in block.accesses())
 
 
-def allocate(blocks: list[Block]) -> tuple[dict[Buffer, int], int]:
+def in_parts(blocks: list[Block]) -> list[list[Block]]:
+    return [blocks[k : k + _MOST_BLOCKS] for k in range(0, len(blocks), _MOST_BLOCKS)]
+
+
+def allocate(parts: list[list[Block]], result: Buffer) -> tuple[dict[Buffer, int], int]:
     """Offsets in one work array, and its size. Temporaries share space, to stay in cache."""
-    uses = [dict.fromkeys(_buffers(block)) for block in blocks]
+    uses = [dict.fromkeys(_buffers(block)) for blocks in parts for block in blocks]
+    uses[-1][result] = None
     last_use = {buffer: when for when, buffers in enumerate(uses) for buffer in buffers}
     offsets: dict[Buffer, int] = {}
     free: dict[int, list[int]] = defaultdict(list)
@@ -213,7 +256,8 @@ def allocate(blocks: list[Block]) -> tuple[dict[Buffer, int], int]:
     for when, buffers in enumerate(uses):
         for buffer in buffers:
             temporary = buffer.role == "temporary"
-            on_stack = temporary and buffer.size <= STACK_SIZE
+            is_local = when // _MOST_BLOCKS == last_use[buffer] // _MOST_BLOCKS
+            on_stack = temporary and buffer.size <= STACK_SIZE and is_local
             if buffer in offsets or on_stack or buffer.role in ("input", "output"):
                 continue
             if temporary and free[room(buffer)]:

@@ -1,0 +1,49 @@
+"""Finds the user's own code on the call stack, so that a message can point to it."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from types import FrameType
+
+_LIBRARIES = ("torch", "pyro", "numpy", "contextlib", "functools", __package__)
+_RELAYS = ("torch", *(f"{__package__}.{name}" for name in ("compiler", "widening", "provenance")))
+
+
+def module_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__", ""))
+
+
+def is_users(frame: FrameType) -> bool:
+    module = module_of(frame)
+    return module.partition(".")[0] not in _LIBRARIES or ".examples." in module
+
+
+def callers(root: FrameType | None = None) -> Iterator[FrameType]:
+    """Frames from the innermost outwards, stopping short of ``root``."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame is not root:
+        yield frame
+        frame = frame.f_back
+
+
+def nearest_caller() -> FrameType:
+    """The code that called a torch function, whatever modes have relayed the call since."""
+    for frame in callers():
+        module = module_of(frame)
+        if module.startswith("torch.distributions") or not module.startswith(_RELAYS):
+            break
+    return frame
+
+
+def users_line(root: FrameType | None = None) -> str | None:
+    frame = next(filter(is_users, callers(root)), None)
+    return None if frame is None else f"{frame.f_code.co_filename}, line {frame.f_lineno}"
+
+
+def users_stacklevel() -> int:
+    """For ``warnings.warn`` in the function that calls this."""
+    for level, frame in enumerate(callers()):
+        if is_users(frame):
+            return level
+    return 1
