@@ -11,6 +11,7 @@ from typing import Any
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
+from ..doubts import doubt
 from ..sampler.options import Options
 from ..sampler.tuning import Settings
 from ..target.initial import InitStrategy
@@ -114,8 +115,10 @@ class PathspaceHMC(MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Finds and checks the model's sites. With no warm-up, compiling waits for first use."""
         self._run, self._record = None, None
-        self._codec = self._recipe.prepare(args, kwargs)
-        require_room(self._codec, draws_the_driver_keeps(self))
+        self._codec = self._recipe.prepare(args, kwargs, workers=1)
+        require_room(self._codec, draws_the_driver_keeps(self), self._recipe.options.fitted)
+        for message in self._codec.target.doubts:
+            doubt(message)
         self._warmup_steps = warmup_steps
         self._publish(self._codec.transforms)
         if warmup_steps:

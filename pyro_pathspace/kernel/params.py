@@ -14,8 +14,10 @@ import torch
 from torch.distributions import Transform, biject_to, constraints
 
 from ..compiler import Tracer
+from ..modelling.data import holds_whole_numbers
+from ..target.evaluation import evaluating
 from ..target.site import bounds
-from ..target.target import Target, evaluating
+from ..target.target import Target
 from ..target.walk import FromVector
 
 Params = dict[str, torch.Tensor]
@@ -68,7 +70,7 @@ class Codec:
         self.transforms = {
             name: ToParams(
                 sites[name].msg["fn"].support if name in self.unconstrained else None,
-                target.dtype if sites[name].value.is_floating_point() else sites[name].value.dtype,
+                _dtype_of_draws(sites[name].value, target.dtype),
             )
             for name in self.names
         }
@@ -80,7 +82,9 @@ class Codec:
         }
         ends = np.cumsum([shape.numel() for shape in self.shapes.values()]).tolist()
         self.spans = dict(zip(self.names, map(slice, [0, *ends], ends), strict=False))
-        self._numpy_dtype = torch.empty(0, dtype=target.dtype).numpy().dtype
+        dtypes = {transform.dtype for transform in self.transforms.values()}
+        carrier = target.dtype if dtypes == {target.dtype} else torch.float64
+        self._numpy_dtype = torch.empty(0, dtype=carrier).numpy().dtype
         self._handed: Params = {}
         self._flat = self._as_handed = np.empty(0)
 
@@ -158,6 +162,14 @@ class Codec:
         return values
 
 
+def _dtype_of_draws(example: torch.Tensor, dtype: torch.dtype) -> torch.dtype:
+    """With room for counts and times to be some way above the example's."""
+    if not example.is_floating_point():
+        return example.dtype
+    is_whole = bool((example == example.round()).all())
+    return torch.float64 if is_whole and not holds_whole_numbers(dtype, 16 * example) else dtype
+
+
 def _kept_nodes(target: Target, name: str, nodes: Any) -> torch.Tensor:
     paths = sorted(n for (n, _), slot in target.plan.slots.items() if slot.role == "path")
     if name not in paths:
@@ -188,7 +200,7 @@ def _with_fixed_support(target: Target) -> set[str]:
         return names
     tracer = Tracer(target.flatten(target.example))
     try:
-        with evaluating(), tracer.recording() as x:
+        with tracer.recording() as x, evaluating():
             walk = target.run(FromVector(target.plan, target.controls, target.pieces(x)))
     except Exception:  # a trace's stand-in values can break a model that is fine
         return names - bounded

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ..sampler.options import Options
 from ..target.initial import InitStrategy
 from ..target.target import Target
 from .gibbs import GibbsFn
+from .memory import require_room_to_fit
 from .params import Codec
 
 
@@ -26,8 +28,8 @@ class Recipe:
     keep: Mapping[str, Any]
     saved: tuple[str, ...] | None = None
 
-    def prepare(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Codec:
-        """Finds and checks the model's sites; compiles nothing."""
+    def prepare(self, args: Sequence[Any], kwargs: Mapping[str, Any], workers: int = 0) -> Codec:
+        """Finds and checks the model's sites, and that so many ``workers`` can each fit it."""
         target = Target(
             self.model,
             args,
@@ -35,6 +37,7 @@ class Recipe:
             gibbs_sites=self.gibbs_sites,
             steer=self.options.fitted,
             strategy=self.init_strategy,
+            admit=partial(require_room_to_fit, self.options.fitted, workers) if workers else None,
         )
         return Codec(target, self.saved, self.keep)
 

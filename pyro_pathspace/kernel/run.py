@@ -144,4 +144,6 @@ class Run:
             build.compile([chain.state.x])
             chain.potential = Potential(build.layout, build.density, chain.potential.reference)
             chain.state, chain.gibbs = State.at(chain.potential, chain.state.q), build.gibbs
-        self.record.begin_sampling(self.backend_name, chain, self.warmup.concerns)
+        self.record.begin_sampling(
+            self.backend_name, chain, [*self.codec.target.doubts, *self.warmup.concerns]
+        )

@@ -11,9 +11,13 @@ from typing import Any, Self
 import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.replay_messenger import ReplayMessenger
 from torch.distributions import constraints
 
-from .grid import Mesh
+from ..doubts import doubt
+from .data import unmasked
+from .mesh import Mesh
 from .pins import Gaps, PinnedPaths
 from .times import LATENT_MESH
 
@@ -35,7 +39,7 @@ class PathDistribution(TorchDistribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         batch_shape = torch.Size(batch_shape)
-        torch.empty(self.batch_shape, device="meta").expand(batch_shape)  # raises on a mismatch
+        torch.empty(()).expand(self.batch_shape).expand(batch_shape)  # raises on a mismatch
         new = copy.copy(self)
         new._batch_shape = batch_shape
         return new
@@ -53,6 +57,38 @@ class PathDistribution(TorchDistribution):
                 f"{what} must end in shape {tuple(self.event_shape)}, one value for every node "
                 f"of the mesh, the first included; it has shape {tuple(path.shape)}."
             )
+
+    def doubt_row_order(self, path: torch.Tensor, what: str) -> None:
+        """For data that are given as a whole path."""
+        if self.mesh.grid is not None and self.mesh.grid._rows.may_mislead:
+            series = self.time_last(path)
+            if self.mesh.batch_shape and series.dim() > 2:
+                series = series.transpose(-2, -3).flatten(-2)
+            self.mesh.grid._rows.doubt_raw_path(series, what)
+
+
+def _check_substituted_path(_handler: Any, msg: Any) -> None:
+    law, path = msg["fn"], msg["value"]
+    while hasattr(law, "base_dist"):
+        law = law.base_dist
+    if not (isinstance(law, PathDistribution) and torch.is_tensor(path)):
+        return
+    nodes = path.shape[-law.event_dim] if path.dim() >= law.event_dim else 0
+    if nodes != len(law.mesh):
+        message = (
+            f"Site {msg['name']!r} is given a path of {nodes} nodes, but its mesh has "
+            f"{len(law.mesh)}, so values would be read at the wrong times. To predict on other "
+            "times than were fitted, use pyro_pathspace.forecast."
+        )
+        if nodes < len(law.mesh):
+            raise ValueError(message)
+        doubt(message)  # right if the new mesh is the beginning of the old
+
+
+# Predictive puts values into sites through these handlers, and never shows them to the law.
+for _substituting in (ConditionMessenger, ReplayMessenger):
+    if not hasattr(_substituting, "_pyro_post_sample"):
+        _substituting._pyro_post_sample = _check_substituted_path  # type: ignore[union-attr]
 
 
 def check_dimension(value: int | None, name: str) -> int | None:
@@ -144,7 +180,7 @@ def _read_pins(pinned: Any, event_shape: torch.Size) -> np.ndarray:
     nodes = event_shape[0]
     if isinstance(pinned, torch.Tensor) and pinned.requires_grad:
         raise ValueError(LATENT_MESH)
-    given = np.atleast_1d([] if pinned is None else np.asarray(pinned))
+    given = np.atleast_1d([] if pinned is None else unmasked(pinned))
     zeros_and_ones = given.shape[-1] == nodes > 2 and np.isin(given, (0, 1)).all()
     if given.dtype != bool and not zeros_and_ones:
         if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):

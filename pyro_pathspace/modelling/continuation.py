@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from .callbacks import time_leading, times_leading
 from .diffusion import Diffusion
-from .functionals import time_leading
 
 
 class Continuation:
@@ -47,7 +47,7 @@ class Continuation:
             fraction = time_leading(self.fraction, states, True)
             bridge = self._bridge(states, law.noise_dim or states.shape[-1], fraction)
             if scheme.lamperti is None:
-                scale = scheme.scale_at(time_leading(self._start, states, True), before)
+                scale = scheme.scale_at(times_leading(self._start, states), before)
                 bridge = scheme.times(scale, bridge)
             line = scheme.to_working(before).lerp(
                 scheme.to_working(_pick(states, self.right)), fraction
@@ -67,7 +67,7 @@ class Continuation:
 
 
 def _pick(states: torch.Tensor, nodes: np.ndarray) -> torch.Tensor:
-    index = time_leading(nodes, states.double(), True).long()
+    index = time_leading(nodes, states, True, torch.int64)
     return states.gather(0, index.expand(len(index), *states.shape[1:]))
 
 

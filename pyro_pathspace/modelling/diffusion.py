@@ -13,13 +13,15 @@ from torch.distributions import Distribution, Transform, constraints
 
 from ..compiler import active_tracer
 from ..compiler.solve import solve
+from ..doubts import doubt
+from ..widening import NARROW
 from .brownian import PathDistribution, check_dimension
-from .diffusion_checks import OutsideSupport, check_diffusion, require_invertible
+from .callbacks import PER_NODE, Callback, Coefficient, time_leading, times_leading
+from .data import as_tensor, narrowed
+from .diffusion_checks import check_diffusion, require_invertible
 from .fractional import FractionalNoise
-from .functionals import Callback, time_leading
-from .pins import PinnedPaths
+from .pins import OutsideSupport, PinnedPaths
 from .scheme import Scheme, log_normal
-from .times import as_tensor
 
 _USE_REPARAM = "Use PathspaceHMC, or wrap the site in poutine.reparam with DiffusionReparam()."
 
@@ -86,13 +88,23 @@ class Diffusion(PathDistribution):
         self.observed = None if observed is None else as_tensor(observed)
         if self.observed is not None:
             self.check_path_shape(self.observed, "observed (see TimeGrid.embed)")
+            self.doubt_row_order(self.observed, "observed=")
         given = [x for x in (start, drift, scale, observed) if isinstance(x, torch.Tensor)]
         self.dtype = self.mesh.dtype
+        for values in (self.start, self.observed):  # large ones need float64, whatever their type
+            if (
+                isinstance(values, torch.Tensor)
+                and not values.requires_grad
+                and self.dtype in NARROW
+            ):
+                given += [] if values.dtype in NARROW else [narrowed(values, self.dtype)]
         for tensor in given:
             self.dtype = torch.promote_types(self.dtype, tensor.dtype)
-        self.scheme = Scheme(
-            _as_callback(drift), _as_callback(scale), state_dim is not None, noise_dim, lamperti
+        coefficients = (
+            Coefficient("drift", drift, self.mesh),
+            Coefficient("scale", scale, self.mesh),
         )
+        self.scheme = Scheme(*coefficients, state_dim is not None, noise_dim, lamperti)
         TorchDistribution.__init__(self, self._find_batch_shape(), self.event_shape, validate_args)
         if self._validate_args:
             check_diffusion(self)
@@ -130,15 +142,29 @@ class Diffusion(PathDistribution):
         ]
         for name, callback, axes in callbacks:
             v = torch.ones((*np.broadcast_shapes(*shapes), *self.state_shape), dtype=self.dtype)
-            t = v.new_full((1,) * v.dim(), float(self.mesh.times.flat[0]))
-            shape = as_tensor(callback(t, v)).shape
+            t = torch.full((1,) * v.dim(), float(self.mesh.times.flat[0]), dtype=torch.float64)
+            shape = callback(t, v).shape
             try:
                 shapes.append(np.broadcast_shapes(*shapes, shape[: max(len(shape) - axes, 0)]))
             except ValueError:
                 raise ValueError(
-                    f"{name}(t, v) has the wrong shape: {tuple(shape)} for v of {tuple(v.shape)}."
+                    f"{name}(t, v) has the wrong shape: {tuple(shape)} for v of {tuple(v.shape)}. "
+                    + PER_NODE
                 ) from None
+            self._doubt_batch(name, set(shapes[-1]) - set(v.shape[: v.dim() - state_axes]))
         return torch.Size(np.broadcast_shapes(*shapes))
+
+    def _doubt_batch(self, name: str, sizes: set[int]) -> None:
+        """For axes that a coefficient adds to the batch, which may be meant as time."""
+        nodes, grid = len(self.mesh), self.mesh.grid
+        rows = nodes if grid is None else len(grid.subject)
+        for size in sizes & {nodes, nodes - 1, rows, rows - 1} - {1}:
+            if not _in_a_plate_of(size):
+                doubt(
+                    f"The Diffusion's {name} has an axis of length {size}, like the times, but it "
+                    f"is read as {size} independent paths. {PER_NODE} If it is a batch, make the "
+                    "Diffusion inside its pyro.plate."
+                )
 
     def time_first(self, path: torch.Tensor) -> torch.Tensor:
         """``(..., T[, d])`` as ``(T, ..., d)``, broadcast against the batch."""
@@ -151,10 +177,7 @@ class Diffusion(PathDistribution):
 
     def clock(self, states: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The time at which each step starts, and its length, to go with ``states``."""
-        return (
-            time_leading(self.mesh.times[..., :-1], states, True),
-            time_leading(self.mesh.steps, states, True),
-        )
+        return _clock(self.mesh.times, states)
 
     def first_state(self, start: torch.Tensor, sample_shape: Any = ()) -> torch.Tensor:
         state = start.to(self.dtype) if self.state_dim else start.to(self.dtype).unsqueeze(-1)
@@ -205,7 +228,7 @@ class Diffusion(PathDistribution):
     def simulate(self, first: torch.Tensor, times: np.ndarray) -> torch.Tensor:
         """Time-first states at ``times``, from ``first`` at the first of them."""
         scheme = self.scheme
-        t, dt = (time_leading(a, first[None], True) for a in (times[..., :-1], np.diff(times)))
+        t, dt = _clock(times, first[None])
         shape = (len(dt), *first.shape[:-1], self.noise_dim or first.shape[-1])
         if self.hurst is None:
             noise = torch.randn(shape, dtype=first.dtype) * dt.sqrt()
@@ -269,25 +292,23 @@ def running_sum(increments: torch.Tensor) -> torch.Tensor:
     return torch.cat([increments.new_zeros((1, *increments.shape[1:])), increments.cumsum(0)])
 
 
+def _clock(times: np.ndarray, states: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    return times_leading(times[..., :-1], states), time_leading(np.diff(times), states, True)
+
+
+def _in_a_plate_of(size: int) -> bool:
+    sizes = (
+        getattr(handler, name, 0) for handler in _PYRO_STACK for name in ("size", "subsample_size")
+    )
+    return size in sizes
+
+
 def _refuse_matrix_as_batch(scale: Any, state_dim: int) -> None:
     """Without ``noise_dim`` a square scale is a batch of diagonal ones, which is seldom meant."""
     if callable(scale) or state_dim == 1 or as_tensor(scale).shape != (state_dim, state_dim):
         return
-    in_plate = any(getattr(handler, "size", None) == state_dim for handler in _PYRO_STACK)
-    if not in_plate:
+    if not _in_a_plate_of(state_dim):
         raise ValueError(
             f"A matrix scale needs noise_dim={state_dim}. For a batch of diagonal scales, make "
             "the Diffusion inside its pyro.plate, or give the scale as a function."
         )
-
-
-class _Constant:
-    def __init__(self, value: Any) -> None:
-        self.value = as_tensor(value)
-
-    def __call__(self, t: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
-        return self.value
-
-
-def _as_callback(value: Any) -> Callback:
-    return value if callable(value) else _Constant(value)  # type: ignore[no-any-return]

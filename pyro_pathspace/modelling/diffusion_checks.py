@@ -10,16 +10,14 @@ from torch.distributions import Distribution
 
 from ..compiler import Tracer
 from ..compiler.solve import gradient_of_sum
+from .callbacks import times_leading
+from .pins import OutsideSupport
 from .scheme import Scheme
 
 if TYPE_CHECKING:
     from .diffusion import Diffusion
 
 _PROBED_STEPS = 7
-
-
-class OutsideSupport(ValueError):
-    """The values are impossible under the model; to a sampler, a proposal to reject."""
 
 
 def singular_rows(scheme: Scheme, t: torch.Tensor, states: torch.Tensor) -> torch.Tensor:
@@ -55,8 +53,7 @@ def probe_states(diffusion: Diffusion) -> tuple[torch.Tensor, torch.Tensor]:
             first = diffusion.observed.select(-diffusion.event_dim, 0)
             start = torch.where(first.isnan(), start, first)
     states = diffusion.pinned_values(start).detach()
-    t, dt = diffusion.clock(states)
-    return torch.cat([t, t[-1:] + dt[-1:]]), states
+    return times_leading(diffusion.mesh.times, states), states
 
 
 def scale_dependence(diffusion: Diffusion) -> tuple[bool, bool]:

@@ -15,9 +15,9 @@ from pyro.poutine.runtime import effectful
 
 from ..compiler import active_tracer
 from ..compiler.fourier import hartley
-from .diffusion_checks import OutsideSupport
-from .grid import Mesh
-from .times import as_tensor
+from .data import as_tensor
+from .mesh import Mesh
+from .pins import OutsideSupport
 
 _LARGEST_DENSE = 4000
 

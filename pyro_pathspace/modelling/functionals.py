@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 
-from .grid import Mesh, left_point_pieces
-from .times import as_tensor
-
-Callback = Callable[[torch.Tensor, torch.Tensor], Any]
+from .callbacks import Callback, Coefficient, broadcast, time_leading, times_leading
+from .data import as_tensor
+from .mesh import Mesh, left_point_pieces
 
 
 def time_integral(values: torch.Tensor, times: Any) -> torch.Tensor:
@@ -50,10 +47,10 @@ def girsanov(
         )
     states = path.movedim(-len(event_shape), 0)
     if callable(drift):
-        t = time_leading(mesh.times, states, state_dim is not None)
-        rates = evaluate(drift, "drift", t, states, states.shape)
+        t = times_leading(mesh.times, states, state_dim is not None)
+        rates = Coefficient("drift", drift, mesh).broadcast(t, states, states.shape)
     else:
-        rates = _broadcast(as_tensor(drift), path.shape, "drift").movedim(-len(event_shape), 0)
+        rates = broadcast(as_tensor(drift), path.shape, "drift").movedim(-len(event_shape), 0)
     steps = time_leading(mesh.steps, states, state_dim is not None)
     density = change_of_drift(rates[:-1], states.diff(dim=0), steps)
     return density if state_dim is None else density.sum(-1)
@@ -64,28 +61,3 @@ def change_of_drift(
 ) -> torch.Tensor:
     """Girsanov's sum over the first axis."""
     return (rates * (increments - rates * (0.5 * steps))).sum(0)
-
-
-def time_leading(values: np.ndarray, states: torch.Tensor, is_vector: bool) -> torch.Tensor:
-    """Mesh values ``(*batch, T)``, shaped to broadcast against time-leading ``states``."""
-    values = values.reshape((1,) * (states.dim() - is_vector - values.ndim) + values.shape)
-    tensor = torch.as_tensor(np.moveaxis(values, -1, 0), dtype=states.dtype)
-    return tensor.unsqueeze(-1) if is_vector else tensor
-
-
-def evaluate(
-    callback: Callback, name: str, t: torch.Tensor, v: torch.Tensor, shape: tuple[int, ...]
-) -> torch.Tensor:
-    """``callback(t, v)``, broadcast to ``shape``."""
-    return _broadcast(as_tensor(callback(t, v)).to(v.dtype), shape, f"{name}(t, v)")
-
-
-def _broadcast(values: torch.Tensor, shape: tuple[int, ...], name: str) -> torch.Tensor:
-    fits = zip(reversed(values.shape), reversed(shape), strict=False)
-    if values.dim() > len(shape) or any(have not in (1, want) for have, want in fits):
-        raise ValueError(
-            f"{name} has the wrong shape: {tuple(values.shape)} does not broadcast to "
-            f"{tuple(shape)}. Time is the first axis, and a vector's coordinates the last: build "
-            "them with torch.stack([...], -1), and pair v[..., i] with t[..., 0]."
-        )
-    return values.expand(shape)

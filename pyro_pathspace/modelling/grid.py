@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import copy
 import numbers
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from .times import Clock, as_tensor, read_times, tie_tolerance
-
-MAX_NODES = 10_000_000
+from ..doubts import collecting, doubt, recall
+from .data import as_tensor, is_missing, narrowed, unmasked
+from .mesh import Mesh, check_size, left_point_pieces
+from .rows import Rows
+from .times import Clock, Times, joined, read_times, tie_tolerance
 
 
 class TimeGrid:
@@ -30,6 +31,10 @@ class TimeGrid:
         ``"hour"`` and so on, or a timedelta. Dates are counted from the origin.
     :param subjects: A label for each observation. Every subject then gets its own mesh, as a row
         of ``times``; shorter rows are filled out with tiny steps after the last observation.
+    :param order: What values for each gap follow, in :meth:`integrate` and ``VolatilityReturns``.
+        With ``"rows"``, each of the caller's rows has the gap that ends at its time, and a row at
+        the origin has none. With ``"time"``, gaps are in time order, subject after subject. Left
+        out, that is so too, but with a warning if the rows are in another order.
 
     :ivar times: The mesh, always in float64.
     :ivar index: Where each observation lies in the mesh, in the caller's order.
@@ -38,13 +43,14 @@ class TimeGrid:
     """
 
     times: torch.Tensor
-    index: torch.Tensor
     subject: torch.Tensor
     subjects: np.ndarray | None
-    _given: np.ndarray
+    _given: Times
     _settings: dict[str, Any]
     _clock: Clock
     _knots: list[np.ndarray]
+    _rows: Rows
+    _doubts: list[str]
 
     def __init__(
         self,
@@ -55,50 +61,80 @@ class TimeGrid:
         start: Any = None,
         unit: Any = None,
         subjects: Any = None,
+        order: str | None = None,
     ) -> None:
         if not isinstance(substeps, numbers.Integral) or substeps < 1:
             raise ValueError(f"substeps must be a whole number of at least 1, not {substeps!r}.")
+        if order not in (None, "rows", "time"):
+            raise ValueError(f"order must be 'rows' or 'time', not {order!r}.")
         if isinstance(observation_times, range):
-            _check_size(len(observation_times))
-        given = np.atleast_1d(read_times(observation_times, "observation_times"))
-        if given.size != len(given):
-            raise ValueError(f"observation_times must be one column, not of shape {given.shape}.")
-        given = given.ravel()
-        self._given = given
-        self._settings = {"substeps": substeps, "max_step": max_step, "start": start, "unit": unit}
-        origin = given.min() if start is None else read_times(start, "start").reshape(())
-        if origin.dtype.kind != given.dtype.kind:
-            raise ValueError("start must be of the same kind as the times: a number, or a date.")
-        self._clock = Clock.starting_at(origin, unit)
-        counts = self._clock.count(np.append(given, origin))
-        self._tolerance = tie_tolerance(counts, given.dtype)
-        if counts[-1] > counts.min() + self._tolerance:
-            raise ValueError(f"start ({origin}) is after the first observation ({given.min()}).")
+            check_size(len(observation_times))
+        self._settings = {
+            "substeps": substeps,
+            "max_step": max_step,
+            "start": start,
+            "unit": unit,
+            "order": order,
+        }
+        with collecting() as self._doubts:
+            counts = self._count(observation_times, start, unit)
+        for message in self._doubts:
+            doubt(message)
         longest = np.inf if max_step is None else self._duration(max_step)
-        self.subjects, subject = _read_subjects(subjects, len(given))
-        index, meshes, self._knots = np.empty(len(given), np.int64), [], []
+        self.subjects, subject = _read_subjects(subjects, len(self._given.values))
+        index, meshes, self._knots = np.empty(len(subject), np.int64), [], []
         ends = np.cumsum(np.bincount(subject))
         for rows in np.split(np.argsort(subject, kind="stable"), ends[:-1]):
             own = counts[rows] if start is None else counts[np.append(rows, -1)]
             times, knots, positions = _refine(own, self._tolerance, int(substeps), longest)
-            _check_size(len(times) * len(ends))
+            check_size(len(times) * len(ends))
             index[rows] = positions[: len(rows)]
             meshes.append(times)
             self._knots.append(knots)
         self.times = torch.from_numpy(meshes[0] if subjects is None else _fill_out(meshes))
-        self.index, self.subject = torch.from_numpy(index), torch.from_numpy(subject)
+        self.subject = torch.from_numpy(subject)
+        self._rows = Rows(subject, index, self._knots, order)
+
+    def _count(self, observation_times: Any, start: Any, unit: Any) -> np.ndarray:
+        """The observation times as numbers, and then any start."""
+        given, zones = read_times(observation_times, "observation_times")
+        given = np.atleast_1d(given)
+        if given.size != len(given):
+            raise ValueError(f"observation_times must be one column, not of shape {given.shape}.")
+        every = self._given = Times(given.ravel(), zones)
+        if start is not None:
+            origin = read_times(start, "start")
+            if origin.values.size != 1:
+                raise ValueError("start must be one time, which all subjects share.")
+            every = joined(every, origin, "start")
+        first = every.values.min() if start is None else every.values[-1]
+        self._clock = Clock.starting_at(first, unit, every.zones)
+        counts = self._clock.count(every.values)
+        self._tolerance = tie_tolerance(counts, given.dtype)
+        if start is not None and counts[-1] > counts.min() + self._tolerance:
+            raise ValueError(f"start ({first}) is after the first observation ({given.min()}).")
+        return counts
 
     def _duration(self, max_step: Any) -> float:
-        longest = float(self._clock.count(read_times(max_step, "max_step"), "max_step"))
+        longest = float(self._clock.read(max_step, "max_step"))
         if longest <= 0:
             raise ValueError(f"max_step must be positive, not {max_step!r}.")
         return longest
+
+    @property
+    def index(self) -> torch.Tensor:
+        self._rows.were_consulted = True
+        return torch.from_numpy(self._rows.index)
+
+    def as_mesh(self) -> Mesh:
+        recall(self._doubts)
+        return Mesh(self.times.numpy(), torch.get_default_dtype(), self._clock, self)
 
     def __len__(self) -> int:
         return self.times.shape[-1]
 
     def __repr__(self) -> str:
-        return f"TimeGrid({len(self.index)} observations, {len(self)} nodes)"
+        return f"TimeGrid({len(self.subject)} observations, {len(self)} nodes)"
 
     @property
     def dates(self) -> np.ndarray | None:
@@ -109,22 +145,26 @@ class TimeGrid:
         """A grid with the same settings, and with these observation times after the old ones."""
         if (subjects is None) != (self.subjects is None):
             raise ValueError("Give subjects for the new times if, and only if, the grid has them.")
-        added = np.ravel(read_times(times))
-        if added.dtype.kind != self._given.dtype.kind:
-            raise ValueError("The new times must be of the grid's kind: numbers, or dates.")
+        added = read_times(times)
         if self.subjects is not None:
-            subjects = np.concatenate([self.subjects[self.subject.numpy()], np.asarray(subjects)])
-        return TimeGrid(np.concatenate([self._given, added]), subjects=subjects, **self._settings)
+            labels = unmasked(subjects)
+            if labels.shape not in ((), (added.values.size,)):
+                raise ValueError("subjects must be one label, or a label for each new time.")
+            labels = np.broadcast_to(labels, added.values.size)
+            subjects = np.concatenate([self.subjects[self._rows.subject], labels])
+        with collecting():  # the new grid raises the same doubts
+            every = joined(self._given, added, "The new times")
+        return TimeGrid(every, subjects=subjects, **self._settings)
 
     def refine(self, factor: int) -> TimeGrid:
         """A grid through the same observation times, with each step cut into ``factor``."""
         if not isinstance(factor, numbers.Integral) or factor < 1:
             raise ValueError(f"factor must be a whole number of at least 1, not {factor!r}.")
-        _check_size(self.times.numel() * factor)
+        check_size(self.times.numel() * factor)
         finer, times = copy.copy(self), self.times.numpy()
         cuts = times[..., :-1, None] + np.diff(times)[..., None] * np.arange(factor) / factor
         cuts = np.concatenate([cuts.reshape(*times.shape[:-1], -1), times[..., -1:]], -1)
-        finer.times, finer.index = torch.from_numpy(cuts), self.index * factor
+        finer.times, finer._rows = torch.from_numpy(cuts), self._rows.refined(factor)
         finer._knots = [knots * factor for knots in self._knots]
         longest = self._settings["max_step"]
         finer._settings = {
@@ -135,9 +175,9 @@ class TimeGrid:
         return finer
 
     def integrate(self, values: torch.Tensor) -> torch.Tensor:
-        """Left-point integrals of ``(..., T)`` values over each gap between knots, in time order.
+        """Left-point integrals of ``(..., T)`` values over each gap between knots.
 
-        With subjects, values are ``(..., subjects, T)``, and one subject's gaps follow another's.
+        With subjects, values are ``(..., subjects, T)``. The gaps come in the grid's ``order``.
         """
         return self.sum_steps(left_point_pieces(values, self))
 
@@ -148,9 +188,10 @@ class TimeGrid:
             used = np.arange(len(self) - 1) < np.array([knots[-1:] for knots in self._knots])
             pieces = pieces.flatten(-2)[..., torch.from_numpy(np.flatnonzero(used))]
         if len(np.unique(steps_in_gap)) == 1:
-            return pieces.unflatten(-1, (len(steps_in_gap), -1)).sum(-1)
+            return self._rows.arranged(pieces.unflatten(-1, (len(steps_in_gap), -1)).sum(-1))
         gap = torch.from_numpy(np.repeat(np.arange(len(steps_in_gap)), steps_in_gap))
-        return pieces.new_zeros((*pieces.shape[:-1], len(steps_in_gap))).index_add(-1, gap, pieces)
+        sums = pieces.new_zeros((*pieces.shape[:-1], len(steps_in_gap)))
+        return self._rows.arranged(sums.index_add(-1, gap, pieces))
 
     def embed(self, y: Any) -> torch.Tensor:
         """``y`` on the mesh, NaN elsewhere.
@@ -158,14 +199,15 @@ class TimeGrid:
         ``y`` has one entry for each observation along its last axis or, for a vector path, along
         the one before. If both fit, the last is taken.
         """
-        y, count = torch.atleast_1d(as_tensor(y)), len(self.index)
+        y, count = torch.atleast_1d(as_tensor(y)), len(self.subject)
         if count not in y.shape[-2:]:
             raise ValueError(
                 f"The grid has {count} observation times, but the values have shape "
                 f"{tuple(y.shape)}. Give one value for each time."
             )
         axis = -1 if y.shape[-1] == count else -2
-        rows = (y if y.is_floating_point() else y.to(torch.get_default_dtype())).movedim(axis, -1)
+        rows = y if y.is_floating_point() else narrowed(y, torch.get_default_dtype())
+        rows = rows.movedim(axis, -1)
         # At a repeated time a value wins over a NaN; two different values cannot both be exact.
         index, missing = (self.subject * len(self) + self.index).expand(rows.shape), rows.isnan()
         empty = rows.new_full((*rows.shape[:-1], self.times.numel()), -torch.inf)
@@ -176,17 +218,19 @@ class TimeGrid:
                 f"Observation {int(clash.nonzero()[0, -1])} shares its time with another but not "
                 "its value. Keep one of them, or model them as noisy."
             )
-        mesh = mesh.masked_fill(mesh == -torch.inf, torch.nan).movedim(-1, axis)
-        return mesh.unflatten(axis, self.times.shape)
+        given = torch.zeros(mesh.shape, dtype=torch.int64).scatter_add(-1, index, (~missing).long())
+        mesh = mesh.masked_fill(given == 0, torch.nan)
+        self._rows.note_embedded(mesh)
+        return mesh.movedim(-1, axis).unflatten(axis, self.times.shape)
 
 
 def _read_subjects(subjects: Any, count: int) -> tuple[np.ndarray | None, np.ndarray]:
     if subjects is None:
         return None, np.zeros(count, np.int64)
-    labels = np.asarray(subjects)
+    labels = unmasked(subjects)
     if labels.shape != (count,):
         raise ValueError(f"subjects must have one label for each of the {count} observation times.")
-    if any(label is None or str(label) in ("nan", "<NA>", "NaT") for label in labels):
+    if any(is_missing(label) and str(label) for label in labels):
         raise ValueError("subjects has a missing label. Drop those rows, from the data too.")
     return np.unique(labels, return_inverse=True)
 
@@ -202,14 +246,6 @@ def _fill_out(meshes: list[np.ndarray]) -> np.ndarray:
     )
 
 
-def _check_size(nodes: float) -> None:
-    if nodes > MAX_NODES:
-        raise ValueError(
-            f"The mesh would have {nodes:,.0f} nodes; the limit is {MAX_NODES:,}. Use fewer "
-            "substeps or a larger max_step, and check that max_step is in the times' unit."
-        )
-
-
 def _refine(
     counts: np.ndarray, tolerance: float, substeps: int, longest: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -219,7 +255,7 @@ def _refine(
     knots = distinct[is_new]
     gaps = np.diff(knots)
     needed = np.maximum(substeps, np.ceil((gaps - tolerance) / longest))
-    _check_size(needed.sum() + 1)
+    check_size(needed.sum() + 1)
     steps = needed.astype(np.int64)
     positions = np.concatenate([[0], np.cumsum(steps)])
     gap = np.repeat(np.arange(len(gaps)), steps)
@@ -228,60 +264,3 @@ def _refine(
     if (np.diff(times) <= 0).any():
         raise ValueError("The steps are too small for times of this size; subtract the first time.")
     return times, positions, positions[(np.cumsum(is_new) - 1)[inverse]]
-
-
-@dataclass(frozen=True, eq=False)
-class Mesh:
-    """Checked times in float64, shaped ``(*batch, T)``, and the dtype of paths on them."""
-
-    times: np.ndarray
-    dtype: torch.dtype
-    clock: Clock
-    grid: TimeGrid | None = None
-
-    @classmethod
-    def of(cls, times: Any) -> Mesh:
-        dtype = torch.get_default_dtype()
-        if isinstance(times, Mesh):
-            return times
-        if isinstance(times, TimeGrid):
-            return cls(times.times.numpy(), dtype, times._clock, times)
-        if isinstance(times, range):
-            _check_size(len(times))
-        if isinstance(times, torch.Tensor):
-            dtype = torch.promote_types(dtype, times.dtype)
-        given = np.atleast_1d(read_times(times))
-        given = given[:, 0] if given.shape[1:] == (1,) else given
-        _check_size(given.shape[-1])
-        clock = Clock.starting_at(given.min(), None)
-        counts = clock.count(given)
-        backward = np.argwhere(np.diff(counts) <= 0)
-        if len(backward):
-            raise ValueError(
-                f"times must be strictly increasing, but entry {backward[0, -1] + 1} is not after "
-                "the one before. TimeGrid(times) sorts them and merges ties."
-            )
-        return cls(counts, dtype, clock)
-
-    def __len__(self) -> int:
-        return int(self.times.shape[-1])
-
-    @property
-    def steps(self) -> np.ndarray:
-        return np.diff(self.times)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.times.shape[:-1]
-
-
-def left_point_pieces(values: torch.Tensor, times: Any) -> torch.Tensor:
-    """Each step's share of a time integral."""
-    mesh, values = Mesh.of(times), as_tensor(values)
-    if values.shape[-1:] != (len(mesh),):
-        raise ValueError(
-            f"Expected one value for each of the mesh's {len(mesh)} nodes along the last axis, "
-            f"but the shape is {tuple(values.shape)}."
-        )
-    dtype = values.dtype if values.is_floating_point() else mesh.dtype
-    return values[..., :-1] * torch.as_tensor(mesh.steps, dtype=dtype)

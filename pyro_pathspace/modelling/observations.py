@@ -11,14 +11,15 @@ import pyro.distributions as dist
 import torch
 from torch.distributions import constraints
 
-from .grid import Mesh, TimeGrid, left_point_pieces
-from .times import as_tensor, read_times
+from .data import as_flags, as_tensor
+from .grid import TimeGrid
+from .mesh import Mesh, left_point_pieces
 
 
 class VolatilityReturns(dist.Independent):
     """Changes in a log price ``dS = drift dt + sqrt(variance) (ρ dW + sqrt(1 - ρ²) dB)``.
 
-    There is one return for each gap between the grid's knots, in time order. Given the path they
+    There is one return for each gap between the grid's knots, in its ``order``. Given the path they
     are independent and normal, with the variance integrated over the gap.
 
     :param variance: The spot variance at every node, ``(..., T)``.
@@ -48,7 +49,11 @@ class VolatilityReturns(dist.Independent):
             mean = mean + grid.sum_steps(rho * variance[..., :-1].sqrt() * noise.diff())
             variance = variance * (1 - rho * rho)
         returns = dist.Normal(mean, grid.integrate(variance).sqrt(), validate_args)
-        masked = returns if mask is None else returns.mask(as_tensor(mask).bool())
+        if mask is not None and not (torch.is_tensor(mask) and mask.dtype == torch.bool):
+            mask = as_tensor(mask)
+            if mask.isnan().any():
+                raise ValueError("mask has a missing entry; make it False.")
+        masked = returns if mask is None else returns.mask(mask.bool())
         super().__init__(masked, 1, validate_args)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
@@ -78,8 +83,7 @@ class _PiecewiseRate(dist.TorchDistribution):
         """The rate just before ``when``, and its integral so far. Infinity means the end."""
         times = self.mesh.times
         when = np.where(when == math.inf, times[-1], when)
-        # A time that is past a node only by float32 rounding is at that node.
-        slack = np.minimum(2.4e-7 * np.abs(when), 1e-3 * np.median(self.mesh.steps))
+        slack = self._slack(when)
         outside = ~((when >= times[0] - slack) & (when <= times[-1] + slack))
         if outside.any():
             raise ValueError(
@@ -91,6 +95,10 @@ class _PiecewiseRate(dist.TorchDistribution):
         rate = self.rate.reshape(-1)[index]
         into_step = torch.as_tensor(when - times[step], dtype=rate.dtype)
         return rate, self._cumulative.reshape(-1)[index] + rate * into_step
+
+    def _slack(self, when: np.ndarray) -> np.ndarray:
+        """A time that is past a node only by float32 rounding is at that node."""
+        return np.asarray(np.minimum(2.4e-7 * np.abs(when), 1e-3 * np.median(self.mesh.steps)))
 
     def _is_possible(self) -> torch.Tensor:
         """Samplers turn validation off, and a negative rate between events would be rewarded."""
@@ -107,7 +115,8 @@ class _PiecewiseRate(dist.TorchDistribution):
         groups = np.split(order, np.cumsum(np.bincount(rows))[:-1])
         for curve, members in zip(cumulative, groups, strict=False):
             result[members] = np.interp(flat[members], curve, self.mesh.times, right=math.inf)
-        return torch.from_numpy(result).reshape(levels.shape).to(self.rate.dtype)
+        dtype = self.rate.dtype if self.mesh.survives(self.rate.dtype, 1e-3) else torch.float64
+        return torch.from_numpy(result).reshape(levels.shape).to(dtype)
 
 
 def _plain(times: torch.Tensor) -> np.ndarray:
@@ -147,14 +156,11 @@ class EventTimes(_PiecewiseRate):
     ) -> None:
         super().__init__(hazard, times)
         self.relative_risk = as_tensor(relative_risk)
-        flags = np.asarray(False if censored is None else censored)
-        if not np.isin(flags, (0, 1)).all():
-            raise ValueError("censored must hold only True and False, or 1 and 0.")
-        self.censored = flags.astype(bool)
+        self.censored = as_flags(False if censored is None else censored, "censored")
         entry = self.mesh.times[0] if entry is None else entry
-        self.entry = self.mesh.clock.count(read_times(entry, "entry"), "entry")
+        self.entry = self.mesh.clock.read(entry, "entry")
         batch_shape = np.broadcast_shapes(
-            self.rate.shape[:-1], self.relative_risk.shape, flags.shape, self.entry.shape
+            self.rate.shape[:-1], self.relative_risk.shape, self.censored.shape, self.entry.shape
         )
         dist.TorchDistribution.__init__(self, torch.Size(batch_shape), torch.Size(), validate_args)
 
@@ -165,7 +171,7 @@ class EventTimes(_PiecewiseRate):
 
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         when = _plain(value)
-        if (when < self.entry - 2.4e-7 * np.abs(self.entry)).any():
+        if (when < self.entry - self._slack(self.entry)).any():
             raise ValueError("An event or censoring time is before that subject's entry.")
         hazard, exposure = self._at(when, self._rows())
         exposure = exposure - self._at(self.entry, self._rows())[1]

@@ -10,6 +10,10 @@ import torch
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
 
+class OutsideSupport(ValueError):
+    """The values are impossible under the model; to a sampler, a proposal to reject."""
+
+
 class Gaps:
     """Where each node lies between pins. Arrays have time last; the first node is pinned."""
 

@@ -14,7 +14,7 @@ from torch.distributions import Transform
 
 from ..compiler.solve import gradient_of_sum
 from ..small_matrices import cholesky, diagonal, matmul, matvec, solve_lower
-from .functionals import Callback, evaluate
+from .callbacks import Coefficient
 from .lamperti import is_image
 
 
@@ -22,8 +22,8 @@ from .lamperti import is_image
 class Scheme:
     """The Euler step is taken in the *working* space: the state, or its Lamperti image."""
 
-    drift: Callback
-    scale: Callback
+    drift: Coefficient
+    scale: Coefficient
     is_vector: bool
     noise_dim: int | None
     lamperti: Transform | None
@@ -40,12 +40,12 @@ class Scheme:
 
     def drift_at(self, t: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
         t, v = self._as_given(t), self._as_given(v)
-        return self._as_vector(evaluate(self.drift, "drift", t, v, v.shape))
+        return self._as_vector(self.drift.broadcast(t, v, v.shape))
 
     def scale_at(self, t: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
         t, v = self._as_given(t), self._as_given(v)
         shape = v.shape if self.noise_dim is None else (*v.shape, self.noise_dim)
-        return self._as_vector(evaluate(self.scale, "scale", t, v, shape))
+        return self._as_vector(self.scale.broadcast(t, v, shape))
 
     def root_at(self, t: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
         """A diagonal or lower-triangular square root of the noise's covariance."""

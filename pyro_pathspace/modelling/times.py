@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
-import warnings
+import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+
+from ..doubts import doubt
+from .data import is_missing, unmasked
 
 _DAY = 86_400.0
 _SECONDS_IN = {
@@ -24,6 +28,12 @@ _SECONDS_IN = {
     **dict.fromkeys(("ns", "nanosecond"), 1e-9),
 }
 _SECOND = np.timedelta64(1, "s")
+_FIELDS = [(1, 12), (1, 31), (0, 24), (0, 59), (0, 59)]
+# By the number of digits after the year: the layout, and the range of each pair of digits.
+_CALENDAR_NUMBERS = {
+    2: ("YYYYMM or YYYYWW", [(1, 53)]),
+    **{2 * n: ("YYYYMMDDhhmmss"[: 4 + 2 * n], _FIELDS[:n]) for n in range(2, 6)},
+}
 
 LATENT_MESH = (
     "The times or pins of a path depend on a latent value, but the mesh must be fixed. Put the "
@@ -32,23 +42,35 @@ LATENT_MESH = (
 )
 
 
-def read_times(values: Any, what: str = "times") -> np.ndarray:
-    """An array of floats (in their own precision), ``datetime64`` in UTC, or ``timedelta64``."""
-    if isinstance(values, torch.Tensor):
-        if values.requires_grad:
-            raise ValueError(LATENT_MESH)
-        array = values.numpy(force=True)
-        if values.dtype == torch.float32:  # as it was held, even where tensors are being widened
-            array = array.astype(np.float32)
-    elif isinstance(values, list | tuple) and any(isinstance(x, torch.Tensor) for x in values):
-        return np.stack([read_times(x, what) for x in values])
-    elif isinstance(values, range):
+class Times(NamedTuple):
+    values: np.ndarray
+    """Floats (in their own precision), ``datetime64`` in UTC, or ``timedelta64``."""
+    zones: frozenset[str] = frozenset()
+    """Which of "naive" and "zoned" dates there were. Those in UTC are neither."""
+
+
+def read_times(values: Any, what: str = "times") -> Times:
+    if isinstance(values, Times):
+        _doubt_mixed_zones(values.zones, what)
+        if values.values.dtype.kind == "f":
+            _doubt_calendar_numbers(values.values, what)
+        return values
+    if isinstance(values, torch.Tensor) and values.requires_grad:
+        raise ValueError(LATENT_MESH)
+    if isinstance(values, list | tuple) and any(isinstance(x, torch.Tensor) for x in values):
+        return Times(np.stack([read_times(x, what).values for x in values]))
+    array: np.ndarray
+    if isinstance(values, range):
         array = np.arange(values.start, values.stop, values.step)
     else:
-        array = np.asarray(values)
+        array = unmasked(values)
+    if isinstance(values, torch.Tensor) and values.dtype == torch.float32:
+        array = array.astype(np.float32)  # as it was held, even where tensors are being widened
+    zones = frozenset(["naive"] * (array.dtype.kind == "M"))
     if array.dtype.kind in "OUS":
-        array = _from_objects(array, what)
+        array, zones = _from_objects(array.astype(str) if array.dtype.kind == "S" else array, what)
     if array.dtype.kind in "iu":
+        _doubt_long_integers(array, what)
         array = array.astype(np.float64)
     if array.dtype.kind not in "fMm":
         raise ValueError(f"{what} must be numbers, dates or durations, not {array.dtype}.")
@@ -59,40 +81,113 @@ def read_times(values: Any, what: str = "times") -> np.ndarray:
     missing = np.flatnonzero(~np.isfinite(array))
     if missing.size:
         raise ValueError(
-            f"{what} has {missing.size} NaN, NaT or infinite entries, the first at position "
-            f"{missing[0]}. Drop those rows, from the data too."
+            f"{what} has {missing.size} NaN, NaT, masked or infinite entries, the first at "
+            f"position {missing[0]}. Drop those rows, from the data too."
         )
-    return array
+    if array.dtype.kind == "f" and not isinstance(values, range):
+        _doubt_calendar_numbers(array, what)
+    _doubt_mixed_zones(zones, what)
+    return Times(array, zones)
 
 
-def _from_objects(array: np.ndarray, what: str) -> np.ndarray:
-    items = [_from_object(item, what) for item in array.ravel().tolist()]
-    kinds = {type(item) for item in items if item is not None}
-    if len(kinds) > 1:
-        raise ValueError(f"{what} mixes numbers, dates or durations; use one kind.")
-    return np.array(items, dtype=kinds.pop() if kinds else float).reshape(array.shape)
+def joined(first: Times, second: Times, what: str) -> Times:
+    """``second`` is called ``what``. Zero serves as a duration."""
+    kinds = {"f": "a number", "M": "a date", "m": "a duration (a timedelta)"}
+    kind, other = (times.values.dtype.kind for times in (first, second))
+    values = np.ravel(second.values)
+    if (kind, other) == ("m", "f") and not values.any():
+        values = np.zeros(len(values), first.values.dtype)
+    elif kind != other:
+        raise ValueError(
+            f"{what} must be of the same kind as the times: {kinds[kind]}, not {kinds[other]}."
+        )
+    _doubt_mixed_zones(first.zones | second.zones, what)
+    return Times(np.concatenate([first.values, values]), first.zones | second.zones)
 
 
-def _from_object(item: Any, what: str) -> Any:
-    if item is None or str(item) in ("NaT", "<NA>", "nan", ""):
-        return None
-    try:
-        if hasattr(item, "to_timestamp"):
-            item = item.to_timestamp()
-        if isinstance(item, str):
-            item = datetime.datetime.fromisoformat(item.strip())
+def _from_objects(array: np.ndarray, what: str) -> tuple[np.ndarray, frozenset[str]]:
+    items, zones = [], set()
+    for item in array.ravel().tolist():
+        item = _parsed(item, what)
         if isinstance(item, datetime.datetime) and item.tzinfo is not None:
+            zones |= {"zoned"} if item.utcoffset() else set()
             item = item.astimezone(datetime.UTC).replace(tzinfo=None)
-        if isinstance(item, datetime.date | np.datetime64):
-            return np.datetime64(item, "us")  # type: ignore[call-overload]
-        if isinstance(item, datetime.timedelta | np.timedelta64):
-            return np.timedelta64(item, "us")
-        return float(item)
+        elif isinstance(item, datetime.date | np.datetime64):
+            zones.add("naive")
+        items.append(_in_numpy(item))
+    examples = {type(item): item for item in reversed(items) if item is not None}
+    if len(examples) > 1 and set(examples) != {int, float}:
+        raise ValueError(
+            f"{what} mixes numbers, dates or durations, such as "
+            f"{' and '.join(map(str, examples.values()))}; use one kind."
+        )
+    is_whole = set(examples) == {int} and None not in items
+    kind = next((k for k in examples if k is not int), np.int64 if is_whole else float)
+    return np.array(items, dtype=kind).reshape(array.shape), frozenset(zones)
+
+
+def _parsed(item: Any, what: str) -> Any:
+    if is_missing(item):
+        return None
+    if hasattr(item, "to_timestamp"):
+        return item.to_timestamp()
+    if isinstance(item, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
+        return item
+    if isinstance(item, str):
+        for read in (datetime.datetime.fromisoformat, int):
+            with contextlib.suppress(ValueError):
+                return read(item.strip())
+    try:
+        return int(item) if isinstance(item, numbers.Integral) else float(item)
     except (TypeError, ValueError):
         raise ValueError(
             f"{what} holds {item!r}, which is neither a number nor an ISO date such as "
-            "'2024-01-31'. Convert it first, with pandas.to_datetime or pandas.to_numeric."
+            "'2024-01-31'. Drop that row, or convert it with pandas.to_datetime or "
+            "pandas.to_numeric."
         ) from None
+
+
+def _in_numpy(item: Any) -> Any:
+    if getattr(item, "nanosecond", 0) or getattr(item, "nanoseconds", 0):
+        return item.to_numpy()
+    if isinstance(item, datetime.date):
+        return np.datetime64(item, "us")
+    return np.timedelta64(item, "us") if isinstance(item, datetime.timedelta) else item
+
+
+def _doubt_mixed_zones(zones: frozenset[str], what: str) -> None:
+    if len(zones) > 1:
+        doubt(
+            f"Dates with a time zone are mixed with dates that have none (in {what}), and those "
+            "are taken to be in UTC. Give every date its zone, with tz_localize."
+        )
+
+
+def _doubt_long_integers(array: np.ndarray, what: str) -> None:
+    distinct = np.unique(array) if array.size and np.abs(array).max() > 2**53 else array.flat[:0]
+    if len(distinct) > 1 and np.diff(distinct).min() < 1e3 * np.spacing(float(distinct[-1])):
+        doubt(
+            f"{what} holds integers too long for float64, so close times are rounded or merged. "
+            "Subtract the first time, or pass dates, as from pandas.to_datetime."
+        )
+
+
+def _doubt_calendar_numbers(array: np.ndarray, what: str) -> None:
+    """Such as 20240229, 202412 or 202452. Within one month or year they are as good as dates."""
+    low, high = float(array.min()), float(array.max())
+    for power, (layout, fields) in _CALENDAR_NUMBERS.items():
+        if not 1800 <= low / 10**power <= high / 10**power < 2200 or low // 100 == high // 100:
+            continue
+        rest, fits = array.astype(np.float64), bool((array % 1 == 0).all())
+        for least, most in reversed(fields):
+            rest, field = np.divmod(rest, 100)
+            fits &= bool(((field >= least) & (field <= most)).all())
+        if fits:
+            doubt(
+                f"{what} looks like dates written as {layout}, from {low:.0f} to {high:.0f}, but "
+                "is read as plain numbers, which makes the gaps wrong. Convert it with "
+                "pandas.to_datetime(..., format=...); if it is plain, subtract the first time."
+            )
 
 
 @dataclass(frozen=True)
@@ -101,13 +196,20 @@ class Clock:
 
     epoch: np.datetime64 | None = None
     seconds: float = _DAY
+    zones: frozenset[str] = frozenset()
 
     @classmethod
-    def starting_at(cls, first: Any, unit: Any) -> Clock:
+    def starting_at(cls, first: Any, unit: Any, zones: frozenset[str]) -> Clock:
         if first.dtype.kind == "f" and unit is not None:
             raise ValueError("unit counts dates and durations, but these times are numbers.")
         epoch = first[()] if first.dtype.kind == "M" else None
-        return cls(epoch, _DAY if unit is None else _unit_seconds(unit))
+        return cls(epoch, _DAY if unit is None else _unit_seconds(unit), zones)
+
+    def read(self, values: Any, what: str = "times") -> np.ndarray:
+        """Counts more times, as the user gave them."""
+        times = read_times(values, what)
+        _doubt_mixed_zones(self.zones | times.zones, what)
+        return self.count(times.values, what)
 
     def count(self, times: np.ndarray, what: str = "times") -> np.ndarray:
         if times.dtype.kind == "M":
@@ -129,7 +231,7 @@ def _unit_seconds(unit: Any) -> float:
     if isinstance(unit, str):
         seconds = _SECONDS_IN.get(unit) or _SECONDS_IN.get(unit.removesuffix("s"), 0.0)
     elif isinstance(unit, datetime.timedelta | np.timedelta64):
-        seconds = float(read_times(unit, "unit") / _SECOND)
+        seconds = float(read_times(unit, "unit").values / _SECOND)
     if seconds <= 0:
         raise ValueError(
             f"unit={unit!r} is not a length of time. Use 'year', 'month', 'week', 'day', 'hour', "
@@ -152,26 +254,9 @@ def tie_tolerance(counts: np.ndarray, held_as: np.dtype) -> float:
         and rounding > 0.05 * typical
         and np.abs(distinct).min() > np.ptp(distinct)
     ):
-        warnings.warn(
+        doubt(
             f"These times are {held_as}, which resolves only about {rounding:.3g} at their size. "
-            "Pass them as integers, float64 or dates.",
-            stacklevel=3,
+            "Pass them as integers, float64 or dates."
         )
     floor = 4 * float(np.finfo(np.float64).eps * np.abs(distinct).max())
     return max(floor, min(4 * rounding, 1e-3 * typical), 1e-8 * typical)
-
-
-def as_tensor(values: Any) -> torch.Tensor:
-    """Data as a tensor. Tensors pass through; ``None`` and pandas' NA become NaN."""
-    if isinstance(values, torch.Tensor):
-        return values
-    if isinstance(values, list | tuple) and any(isinstance(x, torch.Tensor) for x in values):
-        return torch.stack(torch.broadcast_tensors(*map(as_tensor, values)), -1)
-    array = np.asarray(values)
-    if array.dtype.kind == "O":
-        cells = [np.nan if x is None or str(x) == "<NA>" else x for x in array.ravel()]
-        array = np.array(cells, dtype=float).reshape(array.shape)
-    tensor = torch.tensor(np.array(array, order="C"))
-    # NumPy's floats keep their precision; Python's numbers take torch's default.
-    keeps = array.dtype.kind == "f" and (hasattr(values, "dtype") or hasattr(values, "dtypes"))
-    return tensor if keeps else tensor.to(torch.get_default_dtype())

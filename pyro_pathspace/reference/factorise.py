@@ -13,7 +13,7 @@ from ..compiler import NativeFunction, Tracer
 from ..compiler.loops import scan
 from ..compiler.solve import solve
 from ..layout import PathBlock
-from ..precision import default_dtype
+from ..precision import default_dtype, differentiable
 from ..small_matrices import cholesky, diagonal, matmul, solve_lower_matrix
 from .gaussian import is_free, steps_into
 
@@ -30,8 +30,12 @@ class Compiled:
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         if self._native is None:
             tracer = Tracer(np.zeros(1))
-            held = [tracer.parameter(str(k), np.array(a, np.float64)) for k, a in enumerate(arrays)]
-            with default_dtype(torch.float64), tracer.recording():
+            with default_dtype(torch.float64), differentiable(), tracer.recording():
+                with tracer.paused():
+                    held = [
+                        tracer.parameter(str(k), np.array(a, np.float64))
+                        for k, a in enumerate(arrays)
+                    ]
                 outputs, nothing = self._function(*held), torch.zeros(())
             self._shapes = [tuple(output.shape) for output in outputs]
             self._spans = list(pairwise(accumulate(map(math.prod, self._shapes), initial=0)))

@@ -12,7 +12,7 @@ import torch
 from ..compiler import Function, NativeFunction, Tracer
 from ..compiler.loops import call
 from ..layout import Layout
-from ..precision import MODEL_LOCK, default_dtype
+from ..precision import MODEL_LOCK, default_dtype, differentiable
 from ..small_matrices import diagonal, matvec, solve_upper
 from . import transport
 from .gaussian import Markov, Response, brownian, is_free
@@ -149,7 +149,7 @@ class Potential(Function):
     def _traced(self, trace: Any) -> NativeFunction:
         tracer = Tracer(np.zeros(self.layout.size))
         arrays = self.reference.arrays()
-        with default_dtype(torch.float64), torch.enable_grad():
+        with default_dtype(torch.float64), differentiable():
             held = {name: tracer.parameter(name, values) for name, values in arrays.items()}
             with tracer.recording() as flat:
                 value, outputs = trace(tracer, self.reference.with_arrays(held), flat)

@@ -55,7 +55,7 @@ def trajectory(
         change += kick(v, gradient[start:stop], h / 2)
     while done < steps and math.isfinite(psi + change):
         rotation(moving, v, h)
-        psi = call_at(potential, q, out, work)  # type: ignore[call-arg]
+        psi = call_at(potential, q, out, work)
         done += 1
         if kicks:  # the half kicks that end one step and begin the next are one whole kick
             change += kick(v, new_gradient, h / 2 if done == steps else h)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 
@@ -10,10 +12,14 @@ import numpy as np
 import torch
 
 from ..compiler import Function, NativeFunction, PythonFunction, Tracer, Unsupported
+from ..precision import differentiable
+from ..provenance import users_stacklevel
 from .controls import Controls
-from .target import Target, evaluating, gradients, is_numerical_failure
+from .evaluation import evaluating, is_bad_index, is_numerical_failure
+from .target import Target, gradients
 from .walk import FromVector
 
+_USUAL_GRADIENTS = 20_000
 Results = tuple[torch.Tensor, Sequence[torch.Tensor]]
 # Runs the model at a flat vector, and gives a number and some tensors.
 Readout = Callable[[torch.Tensor, Controls], Results]
@@ -71,7 +77,7 @@ class Backend:
             native = self._native(readout, points[0])
             _compare(native, eager, points)
         except Unsupported as cause:
-            self._fall_back(cause)
+            self._fall_back(cause, points[0])
             return eager
         self._compiled.append((native, eager))
         return native
@@ -83,7 +89,7 @@ class Backend:
                 if native.input_size == x.size:
                     _compare(native, eager, [x])
         except Unsupported as cause:
-            self._fall_back(cause)
+            self._fall_back(cause, x)
             self._compiled = []
             return False
         return True
@@ -102,37 +108,50 @@ class Backend:
             native.parameters[label][...] = tensor.numpy()
         return tensor
 
-    def _fall_back(self, cause: Unsupported) -> None:
+    def _fall_back(self, cause: Unsupported, x: np.ndarray) -> None:
         if self._required:
             raise RuntimeError(
                 f"The model cannot be compiled: {cause}. Rewrite that part, or leave jit_compile "
                 "at None to run it eagerly."
             ) from None
         self.is_native = False
+        gradient, began = density(self.target), time.perf_counter()
+        with evaluating(), contextlib.suppress(Exception):
+            gradient(torch.tensor(x[: self.target.layout.size]), self.target.controls)
+        seconds = time.perf_counter() - began
         warnings.warn(
-            f"The model runs eagerly, which is right but much slower. It cannot be compiled: "
-            f"{cause}. Pass jit_compile=False to silence this.",
-            stacklevel=2,
+            f"The model runs eagerly, since it cannot be compiled: {cause}.\nThat is right, but "
+            f"typically hundreds of times slower: a gradient takes {1e3 * seconds:,.1f} ms, so "
+            f"the {_USUAL_GRADIENTS:,} of a short fit take {_USUAL_GRADIENTS * seconds:,.0f} s. "
+            "Rewrite that part, or pass jit_compile=False to silence this.",
+            stacklevel=users_stacklevel(),
         )
 
     def _native(self, readout: Readout, x: np.ndarray) -> NativeFunction:
         tracer = Tracer(x)
         controls = self.target.controls.map(lambda label, t: tracer.parameter(label, t.numpy()))
-        with evaluating(), tracer.recording() as traced:
+        with differentiable(), tracer.recording() as traced, evaluating():
             try:
                 value, outputs = readout(traced, controls)
+                outputs = [output.double() for output in outputs]
             except Exception as error:
                 # A solve's values are only stand-ins while tracing, and may break the model.
                 if not (tracer.escape or is_numerical_failure(error)):
                     raise
                 raise Unsupported(tracer.escape or str(error)) from error
+
+        def rerun() -> None:
+            with evaluating():
+                readout(torch.tensor(x), self.target.controls)
+
+        tracer.refuse_caught_failures(rerun)
         return tracer.compile(value, outputs)
 
     def _eager(self, readout: Readout, example: np.ndarray) -> PythonFunction:
         def read(x: np.ndarray) -> tuple[float, np.ndarray]:
             with evaluating():
                 value, outputs = readout(torch.tensor(x), self.target.controls)
-            flat = [output.detach().double().reshape(-1) for output in outputs]
+                flat = [output.detach().double().reshape(-1) for output in outputs]
             return value.item(), torch.cat(flat).numpy() if flat else np.empty(0)
 
         size = read(example)[1].size
@@ -142,7 +161,7 @@ class Backend:
                 if np.isfinite(x).all():
                     return read(x)
             except Exception as error:
-                if not is_numerical_failure(error):
+                if not (is_numerical_failure(error) or is_bad_index(error)):
                     raise
             return math.nan, np.full(size, math.nan)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,9 +11,12 @@ import torch
 from pyro.distributions.torch_distribution import MaskedDistribution
 from torch.distributions import constraints, transform_to
 
+from ..modelling.data import require_cpu
 from ..modelling.diffusion import Diffusion
-from ..modelling.diffusion_checks import OutsideSupport, check_diffusion
+from ..modelling.diffusion_checks import check_diffusion
 from ..modelling.observations import EventTimes, PoissonProcess
+from ..modelling.pins import OutsideSupport
+from ..provenance import users_line
 
 _BOUNDS = ("lower_bound", "upper_bound")
 
@@ -23,7 +25,7 @@ class Site:
     """``law`` is the innermost distribution; ``mask`` and ``scale`` line up with its batch."""
 
     def __init__(self, msg: Any) -> None:
-        self.msg, self.name = msg, msg["name"]
+        self.msg, self.name, self.place = msg, msg["name"], users_line()
         law, self.inner_dims = msg["fn"], 0
         masks = [(msg["mask"], 0)]
         while isinstance(law, torch.distributions.Independent | MaskedDistribution):
@@ -45,6 +47,11 @@ class Site:
     @property
     def value(self) -> torch.Tensor:
         return self.msg["value"]  # type: ignore[no-any-return]
+
+    @property
+    def at(self) -> str:
+        """Where the user wrote it, for a message."""
+        return "" if self.place is None else f" ({self.place})"
 
     @property
     def is_weighted(self) -> bool:
@@ -95,7 +102,7 @@ class Site:
         value = self.scored_value()
         log_prob = self.law.log_prob(value)
         # With validation off, a formula may give a finite number outside its domain.
-        for _, constraint, argument in self._arguments():
+        for _, constraint, argument in self.arguments():
             if argument.requires_grad and _is_bounded(constraint) and not _guards_itself(self.law):
                 inside = constraint.check(argument)
                 log_prob = torch.where(inside, log_prob, -math.inf)
@@ -104,7 +111,19 @@ class Site:
             log_prob = torch.where(support.check(value), log_prob, -math.inf)
         return self.weigh(log_prob)
 
-    def _arguments(self) -> Iterator[tuple[str, constraints.Constraint, torch.Tensor]]:
+    def signature(self) -> torch.Tensor:
+        """Numbers that change if the site's distribution does. A Diffusion may have no density."""
+        law = self.law
+        if not isinstance(law, Diffusion):
+            return self.log_prob().reshape(-1).nan_to_num()
+        states = law.time_first(self.value)
+        t, first = law.clock(states)[0], self.value.select(-law.event_dim, 0)
+        start = law.start if torch.is_tensor(law.start) else law.start.log_prob(first)
+        parts = [start, law.scheme.drift_at(t, states[:-1]), law.scheme.scale_at(t, states[:-1])]
+        parts += [] if law.hurst is None else [law.hurst]
+        return torch.cat([part.detach().reshape(-1).double() for part in parts]).nan_to_num()
+
+    def arguments(self) -> Iterator[tuple[str, constraints.Constraint, torch.Tensor]]:
         """The parameters as they were given, without those derived on demand."""
         law = self.law
         given = vars(law).get("_param")
@@ -130,7 +149,7 @@ class Site:
             return
         if isinstance(self.law, Diffusion):
             check_diffusion(self.law)
-        for name, constraint, argument in self._arguments():
+        for name, constraint, argument in self.arguments():
             if self._any_unmasked(~constraint.check(argument)):
                 raise OutsideSupport(
                     f"the parameter `{name}` of {type(self.law).__name__} must satisfy "
@@ -140,12 +159,20 @@ class Site:
     def check_data(self) -> None:
         if self.is_off or not self.is_data:
             return
+        require_cpu(self.value)
         self._check_shape()
         value = self.scored_value()
         if value.isnan().any():
             raise ValueError(
                 f"the observed data hold NaN, first at {value.isnan().nonzero()[0].tolist()}. Mask "
-                "missing values, as in dist.Normal(...).mask(~y.isnan()), or drop them."
+                "missing values, as in dist.Normal(...).mask(~y.isnan()), or drop them. A masked "
+                "array's hidden entries count as NaN."
+            )
+        may_be_infinite = isinstance(self.law, EventTimes | PoissonProcess)
+        if value.isinf().any() and not (may_be_infinite or self.log_prob().isfinite().all()):
+            raise OutsideSupport(
+                f"the observed data are infinite, first at {value.isinf().nonzero()[0].tolist()}, "
+                "as the logarithm of a zero is. Correct or mask those values."
             )
         support = _support(self.law)
         if support is not None and self._any_unmasked(~support.check(value)):
@@ -165,16 +192,6 @@ class Site:
             raise ValueError(
                 f"the data have shape {tuple(shape)} but the distribution {tuple(fn.shape())}; "
                 "their lengths must match."
-            )
-        if (
-            shape[-1:] == (1,)
-            and len(shape) > len(fn.shape()) > 0
-            and shape[-2] == fn.shape()[-1] > 1
-        ):
-            warnings.warn(
-                f"Site {self.name!r}: data of shape {tuple(shape)} against a distribution of shape "
-                f"{tuple(fn.shape())} score every pair. Use squeeze(-1) if that is not meant.",
-                stacklevel=2,
             )
 
     def _any_unmasked(self, faults: torch.Tensor) -> bool:

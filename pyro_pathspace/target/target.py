@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -14,37 +15,21 @@ import torch
 from pyro import poutine
 
 from ..compiler.solve import gradient_of_sum
+from ..doubts import collecting
 from ..modelling.coordinates import DrivingNoise, Feedback
-from ..modelling.diffusion_checks import OutsideSupport
-from ..precision import MODEL_LOCK, float64
+from ..modelling.pins import OutsideSupport
+from ..precision import MODEL_LOCK
+from ..widening import ON_A_GPU, active_widening
+from .as_written import doubt_widening
 from .controls import Controls
+from .evaluation import NUMERICAL_FAILURES, evaluating, is_bad_index, is_numerical_failure
 from .initial import FromValues, InitStrategy, Locating, near_origin, near_prior_median
+from .misreading import doubt_sites
 from .slots import Key, arrange
 from .walk import SITES_CHANGE, FromVector, Plan, Walk
 
 AnyWalk = TypeVar("AnyWalk", bound=Walk)
 _ATTEMPTS, _PROBES = 40, 12
-_NUMERICAL_FAILURES = (
-    torch.linalg.LinAlgError,
-    np.linalg.LinAlgError,
-    ArithmeticError,
-    OutsideSupport,
-)
-_DOMAIN_MESSAGES = ("math domain", "Expected parameter", "Expected value argument")
-
-
-def is_numerical_failure(error: Exception) -> bool:
-    """Whether the model failed because of where it was evaluated, rather than how it is written."""
-    return isinstance(error, _NUMERICAL_FAILURES) or (
-        isinstance(error, ValueError) and any(text in str(error) for text in _DOMAIN_MESSAGES)
-    )
-
-
-@contextlib.contextmanager
-def evaluating() -> Iterator[None]:
-    """The setting in which the model always runs: float64, unvalidated, unseen by handlers."""
-    with float64(), pyro.validation_enabled(False), poutine.block(), torch.enable_grad():
-        yield
 
 
 class Target:
@@ -60,10 +45,15 @@ class Target:
         steer: bool = False,
         strategy: InitStrategy | None = None,
         like: Target | None = None,
+        admit: Callable[[list[Any]], None] | None = None,
     ) -> None:
         self._model, self._args, self._kwargs = model, args, kwargs
         self._strategy = strategy
-        self.plan = Plan(frozenset(gibbs_sites), steer)
+        if torch.get_default_device().type != "cpu":
+            raise ValueError(f"torch's default device is {torch.get_default_device()}. {ON_A_GPU}")
+        self.plan = Plan(frozenset(gibbs_sites), steer, admit=admit)
+        self.doubts: list[str] = []
+        """What may not be read as the user meant it."""
         self.controls = Controls()
         if like is None:
             self.dtype: torch.dtype = self._model_dtype()
@@ -79,7 +69,7 @@ class Target:
         if like is None:
             self._check_structure()
         else:
-            self.plan.unused = like.plan.unused
+            self.plan.unused, self.plan.keeps_copies = like.plan.unused, like.plan.keeps_copies
         for (name, _), slot in self.plan.slots.items():
             if slot.steered_dim and slot.prior is not None:
                 shape = (len(slot.prior.mesh) - 1, *slot.prior.batch_shape)
@@ -99,7 +89,8 @@ class Target:
                 model, lambda site: {"enumerate": "parallel"} if site["name"] in plan.summed else {}
             )
             model = poutine.enum(enumerated, first_available_dim=-1 - plan.plate_nesting)
-        with walk:
+        copies = torch.autograd.graph.saved_tensors_hooks(_copy, lambda saved: saved)
+        with copies if plan.keeps_copies else contextlib.nullcontext(), walk:
             model(*self._args, **self._kwargs)
         if plan.names is not None and len(walk.sites) != len(plan.names):
             raise ValueError(SITES_CHANGE.format(min(plan.names - set(walk.sites))))
@@ -149,7 +140,7 @@ class Target:
         failure: Exception | None = None
         for number in range(_ATTEMPTS):
             try:
-                with evaluating():
+                with evaluating() as self._latest_doubts:
                     walk = self.run(self._attempt(values, number, first))
                     for name, term in walk.terms().items():
                         if not term.isfinite():
@@ -158,9 +149,13 @@ class Target:
                             )
                 return walk
             except Exception as error:
-                if not is_numerical_failure(error):
+                if not (is_numerical_failure(error) or is_bad_index(error)):
+                    for doubt in self._latest_doubts:
+                        error.add_note(doubt)
                     raise
                 failure = failure or error
+        if failure is not None and is_bad_index(failure):
+            raise failure
         raise ValueError(
             f"{failure} No valid starting point was found in {_ATTEMPTS} attempts; check the data "
             "and priors of that site, or pass init_strategy=init_to_value(...)."
@@ -169,10 +164,11 @@ class Target:
     def _model_dtype(self) -> torch.dtype:
         """The widest dtype of the latent sites when the model runs as it was written."""
         dtype = torch.get_default_dtype()
-        walk = FromValues(Plan(self.plan.gibbs_sites, False), self.controls, {}, roughness=0.0)
+        plan = Plan(self.plan.gibbs_sites, False, admit=self.plan.admit)
+        walk = FromValues(plan, self.controls, {}, roughness=0.0)
         # Whatever goes wrong here is either met again in float64, or cured by it.
         quiet = contextlib.suppress(Exception)
-        with MODEL_LOCK, quiet, pyro.validation_enabled(False), poutine.block():
+        with MODEL_LOCK, quiet, collecting(), pyro.validation_enabled(False), poutine.block():
             self.run(walk)
         for name, _ in walk.free:
             law = walk.sites[name].law
@@ -195,12 +191,41 @@ class Target:
             )
         x = self.flatten(self.example)
         self._refuse_randomness(x)
+        self._find_doubts(x)
         self._find_unused(x)
+
+    def _find_doubts(self, x: np.ndarray) -> None:
+        plan = replace(self.plan, summed=set(), names=None, slots=dict(self.plan.slots))
+        values = {name: site.value.detach() for name, site in self.example.sites.items()}
+        with evaluating() as self.doubts:
+            walk = self.run(FromVector(plan, self.controls, self.pieces(torch.tensor(x))))
+            doubt_sites(walk.sites)
+            try:
+                gradients(walk.potential(), [v for v in walk.free.values() if v.requires_grad])
+            except RuntimeError as error:
+                self.plan.keeps_copies = "modified by an inplace operation" in str(error)
+            widening = active_widening.get()
+        if widening is not None and widening.has_widened:
+            latent = {name: values[name] for name in (*self.latent_names, *self.plan.summed)}
+            with collecting() as more:
+                doubt_widening(self._model, self._args, self._kwargs, latent, self.dtype)
+            self.doubts += more
 
     def _refuse_randomness(self, x: np.ndarray) -> None:
         before = torch.get_rng_state()
+        try:
+            with evaluating():
+                first = self.walk_at(x).potential().item()
+        except Exception as error:  # all that is new in this run is the summing out
+            if not self.plan.summed:
+                raise
+            raise ValueError(
+                f"The discrete sites {sorted(self.plan.summed)} cannot be summed out: a path "
+                "depends on one, an axis of some site has no plate, or the model cannot take all "
+                "their values at once. Name them in gibbs_sites, and draw them in gibbs_fn."
+            ) from error
         with evaluating():
-            first, second = (self.walk_at(x).potential().item() for _ in range(2))
+            second = self.walk_at(x).potential().item()
         if not torch.equal(before, torch.get_rng_state()) or not math.isclose(first, second):
             raise ValueError(
                 "The model draws random numbers outside pyro.sample (torch.randn, dropout, a "
@@ -226,7 +251,7 @@ class Target:
         kept = slot.as_stored(site.event_mask().expand(slot.shape)).reshape(-1).numpy()
         moved = x.copy()
         moved[slot.span] = np.where(kept, x[slot.span], other[slot.span] + 0.37 * (not slot.prior))
-        with evaluating(), contextlib.suppress(*_NUMERICAL_FAILURES):
+        with evaluating(), contextlib.suppress(*NUMERICAL_FAILURES):
             here, there = self.walk_at(x), self.walk_at(moved)
             for walk in (here, there):
                 walk.sites[name].ignore_mask()
@@ -235,8 +260,12 @@ class Target:
         return False
 
 
+def _copy(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.detach().clone()
+
+
 def gradients(value: torch.Tensor, leaves: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-    if len(leaves) == 1 or not value.requires_grad:
+    if len(leaves) <= 1 or not value.requires_grad:
         return [gradient_of_sum(value, leaf) for leaf in leaves]
     found = torch.autograd.grad(value, leaves, allow_unused=True)
     return [torch.zeros_like(x) if g is None else g for x, g in zip(leaves, found, strict=True)]

@@ -16,6 +16,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to
 
+from ..compiler import on_behalf_of
 from ..modelling.brownian import BrownianPathPrior, PathDistribution
 from ..modelling.coordinates import (
     Coordinates,
@@ -24,6 +25,7 @@ from ..modelling.coordinates import (
     UnitIncrements,
     UnitVolatility,
 )
+from ..modelling.data import as_tensor
 from ..modelling.diffusion import Diffusion
 from ..modelling.reparam import (
     CoordinateSystem,
@@ -32,7 +34,7 @@ from ..modelling.reparam import (
     settle_start,
     start_law,
 )
-from ..modelling.times import LATENT_MESH, as_tensor
+from ..modelling.times import LATENT_MESH
 from .controls import Controls
 from .site import Site
 from .slots import MAX_UNKNOWNS, Key, Role, Slot
@@ -60,6 +62,10 @@ class Plan:
     unused: set[str] = field(default_factory=set)
     """Sites whose masked entries affect nothing. These keep their prior, so as not to drift."""
     plate_nesting: int = 0
+    keeps_copies: bool = False
+    """Whether the model overwrites what its gradient needs, as in ``x[k + 1] = a * x[k]``."""
+    admit: Callable[[list[PathDistribution]], None] | None = None
+    """Raises if the paths met so far are too large."""
 
 
 class Walk(Messenger):
@@ -73,7 +79,7 @@ class Walk(Messenger):
         self.free: dict[Key, torch.Tensor] = {}
         self.coordinates: dict[str, Coordinates] = {}
         self._corrections: dict[str, Callable[[], torch.Tensor]] = {}
-        self._unknowns = 0
+        self._paths: list[PathDistribution] = []
 
     def parameter(self, key: Key, law: Any, transform: Any) -> torch.Tensor:
         """The unconstrained value of a parameter; ``transform`` is None for a discrete one."""
@@ -155,12 +161,16 @@ class Walk(Messenger):
 
     def _path(self, site: Site) -> torch.Tensor:
         law, name = site.law, site.name
-        self._unknowns += law.shape().numel()
-        if self._unknowns > MAX_UNKNOWNS:
-            raise ValueError(
-                f"the paths have {self._unknowns:,} values; the limit is {MAX_UNKNOWNS:,}. Use a "
-                "coarser mesh."
-            )
+        self._paths.append(law)
+        if self.plan.names is None:
+            unknowns = sum(path.shape().numel() for path in self._paths)
+            if unknowns > MAX_UNKNOWNS:
+                raise ValueError(
+                    f"the paths have {unknowns:,} values; the limit is {MAX_UNKNOWNS:,}. Use a "
+                    "coarser mesh."
+                )
+            if self.plan.admit is not None:
+                self.plan.admit(self._paths)
         weight: Any = torch.zeros(())
         extra: Any = 0.0
         if isinstance(law, Diffusion):
@@ -262,7 +272,7 @@ class Walk(Messenger):
         """Each site's share of ``-Φ``."""
         terms = {name: correction() for name, correction in self._corrections.items()}
         for site in self.scored_sites():
-            with named(site.name):
+            with named(site.name), on_behalf_of(site.place):
                 term = site.log_prob().sum()
             if site.msg["is_observed"]:  # a factor is taken for a Girsanov term
                 term = term * self.controls.heat[0 if site.is_data else 1]

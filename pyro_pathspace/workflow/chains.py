@@ -18,6 +18,7 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
+from ..doubts import doubt
 from ..extras import require
 from ..kernel.kernels import PathspaceHMC, recipe_of
 from ..kernel.memory import require_room
@@ -75,8 +76,11 @@ def run_chains(
         whole_number("seed", seed, least=0),
         torch.get_default_dtype(),
     )
-    codec = job.prepare()
-    require_room(codec, num_chains * num_samples)
+    workers = min(joblib.effective_n_jobs(-1 if n_jobs is None else n_jobs), num_chains)
+    codec = job.prepare(workers if _is_local(joblib) else 0)
+    require_room(codec, num_chains * num_samples, recipe.options.fitted)
+    for message in codec.target.doubts:
+        doubt(message)
     record = Checkpoint.empty(job, codec, num_chains)
     if path is not None and stored is not None:
         stored.require_same_run(path, record, codec)
@@ -84,7 +88,6 @@ def run_chains(
     elif path is not None:
         record.create(path, codec)
 
-    workers = min(joblib.effective_n_jobs(-1 if n_jobs is None else n_jobs), num_chains)
     if n_jobs is None and not _is_local(joblib):
         workers = max(workers, 2)  # joblib would run a single job here, not on the cluster
     total = num_chains * (job.warmup_steps + num_samples)
@@ -105,7 +108,8 @@ class _Turns:
     def __init__(self, job: Job, record: Checkpoint, num_samples: int, path: Path | None) -> None:
         self._job, self._record, self._num_samples, self._path = job, record, num_samples, path
         self.failures: dict[int, str] = {}
-        self._warned: dict[tuple[str, type[Warning]], None] = {}
+        self._warned: dict[str, tuple[str, type[Warning]]] = {}
+        """By first line, since later ones may hold a worker's own timings."""
         self._next_save, self._is_saved = 0.0, True
 
     @property
@@ -162,13 +166,13 @@ class _Turns:
         finally:
             worker.forget()
             self._save()
-        for message, category in self._warned:
+        for message, category in self._warned.values():
             if not issubclass(category, DeprecationWarning):
                 warnings.warn(message, category, stacklevel=3)
 
     def _take_in(self, k: int, leg: Leg) -> None:
         chain = self._record.chains[k]
-        self._warned |= dict.fromkeys(leg.warned)
+        self._warned |= {warning[0].partition("\n")[0]: warning for warning in leg.warned}
         if leg.failure is not None:
             self.failures[k] = leg.failure
         if leg.state is None:

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from ..extras import require
+from ..target.evaluation import evaluating
 from ..target.site import Site
-from ..target.target import evaluating
 from .fit import Fit, Timeline
 
 Arrays = dict[str, np.ndarray]
@@ -92,7 +92,21 @@ def _replayed(fit: Fit, scored: list[str]) -> tuple[Arrays, Arrays]:
     def stacked(names: list[str]) -> Arrays:
         return {n: torch.stack(rows[n]).unflatten(0, (fit.chains, -1)).numpy() for n in names}
 
-    return stacked(wanted), stacked(scored)
+    return stacked(wanted), {
+        name: _never_constant(terms) for name, terms in stacked(scored).items()
+    }
+
+
+def _never_constant(terms: np.ndarray) -> np.ndarray:
+    """ArviZ cannot fit a tail to a term that no draw changes, as at a fixed start.
+
+    Such a term is spread evenly over its tenth decimal place, which reads as no tail at all.
+    """
+    size = 1 + np.abs(terms[:1, :1])
+    spread = np.arange(terms.shape[0] * terms.shape[1]) * (5**0.5 - 1) / 2 % 1 - 0.5
+    spread = spread.reshape(terms.shape[:2] + (1,) * (terms.ndim - 2))
+    with np.errstate(invalid="ignore"):
+        return np.where(np.ptp(terms, (0, 1)) < 1e-13 * size, terms + 1e-10 * size * spread, terms)
 
 
 def _unmasked(site: Site, values: torch.Tensor, event_dim: int = 0) -> torch.Tensor:

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 
 from ..kernel.kernels import recipe_of
 from ..modelling.brownian import PathDistribution
-from ..modelling.grid import Mesh
-from ..modelling.times import as_tensor
+from ..modelling.mesh import Mesh
 from ..precision import fixed_randomness
+from ..target.replay import Replay
 from ..target.site import Site
-from ..target.target import evaluating
 
 
 class Timeline(NamedTuple):
@@ -64,6 +60,7 @@ class Fit:
         self.chains, self.length = next(iter(self.draws.values())).shape[:2]
         with fixed_randomness():
             codec = self.recipe.prepare(self.args, self.kwargs)
+        self.doubts = codec.target.doubts
         self.sites, self.kept = codec.target.example.sites, codec.kept
         self.latent = [n for n in self.sites if n in codec.target.latent_names]
         self.summed = sorted(codec.target.plan.summed)
@@ -108,31 +105,3 @@ class Fit:
             raise ValueError(f"There are no draws of {name!r}; the fit has {sorted(self.draws)}.")
         rows = [self.replay(k)[name].value for k in range(self.chains * self.length)]
         return torch.stack(rows).unflatten(0, (self.chains, self.length))
-
-
-class Replay(Messenger):
-    """Sets latent sites to given values, and records every site."""
-
-    def __init__(self, values: Mapping[str, torch.Tensor]) -> None:
-        super().__init__()
-        self.values, self.sites = values, dict[str, Site]()
-
-    def run(self, model: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, Site]:
-        with evaluating(), torch.no_grad(), self:
-            model(*args, **kwargs)
-        return self.sites
-
-    def _pyro_sample(self, msg: Any) -> None:
-        if not site_is_subsample(msg):
-            site = self.sites[msg["name"]] = Site(msg)
-            msg["value"] = self.value_for(site)
-
-    def value_for(self, site: Site) -> torch.Tensor | None:
-        """None has it drawn from the site's distribution."""
-        value = self.values.get(site.name, site.msg["value"])
-        if value is None:
-            return None
-        tensor = as_tensor(value)
-        if site.is_index:
-            return tensor.long()
-        return tensor.double() if tensor.is_floating_point() else tensor

@@ -10,9 +10,11 @@ import numpy as np
 import pyro.distributions as dist
 import torch
 
-from ..kernel.memory import require_bytes
 from ..kernel.recipe import whole_number
+from ..limits import require_bytes
 from ..modelling.continuation import Continuation
+from ..modelling.data import narrowed
+from ..modelling.observations import EventTimes, PoissonProcess
 from ..target.site import Site
 from .fit import Fit
 from .forward import Forward, observed_inputs
@@ -54,8 +56,7 @@ def forecast(
     for number in np.linspace(0, total - 1, count).round().astype(int).tolist():
         sites = run(number)
         for name in names:
-            value = sites[name].value
-            rows[name].append(value.to(dtype) if value.is_floating_point() else value)
+            rows[name].append(_as_drawn(sites[name], dtype))
     draws = {name: _stacked(values) for name, values in rows.items()}
     for name in (name for name in fit.paths if name in draws):
         if failed := int((~draws[name].isfinite()).reshape(count, -1).any(1).sum()):
@@ -65,6 +66,14 @@ def forecast(
                 stacklevel=2,
             )
     return draws
+
+
+def _as_drawn(site: Site, dtype: torch.dtype) -> torch.Tensor:
+    """In the type of the fit's draws, unless that would blur counts or times."""
+    is_times = isinstance(site.law, EventTimes | PoissonProcess)
+    if not site.value.is_floating_point() or (is_times and not site.law.mesh.survives(dtype, 1e-3)):
+        return site.value
+    return narrowed(site.value, dtype)
 
 
 def _stacked(values: list[torch.Tensor]) -> torch.Tensor:

@@ -10,12 +10,13 @@ import torch
 from ..modelling.brownian import BrownianPathPrior, PathDistribution
 from ..modelling.continuation import Continuation
 from ..modelling.diffusion import Diffusion
-from ..modelling.grid import Mesh
+from ..modelling.mesh import Mesh
 from ..modelling.reparam import DRIVES
+from ..target.evaluation import evaluating
+from ..target.replay import Replay
 from ..target.site import Site
-from ..target.target import evaluating
 from ..target.walk import named
-from .fit import Fit, Replay, Timeline
+from .fit import Fit, Timeline
 
 _LONG_MEMORY = (
     "Fractional noise depends on its whole past, so it cannot be continued or filled in. Fit on a "
@@ -30,7 +31,7 @@ def observed_inputs(fit: Fit) -> set[str]:
     def laws(changed: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
         sites = Replay(values | changed).run(fit.recipe.model, fit.args, fit.kwargs)
         with evaluating():
-            return {name: _signature(site) for name, site in sites.items()}
+            return {name: site.signature() for name, site in sites.items()}
 
     usual, found = laws({}), set()
     for name, site in list(fit.sites.items())[:-1]:
@@ -49,19 +50,6 @@ def observed_inputs(fit: Fit) -> set[str]:
             ):
                 found.add(name)
     return found
-
-
-def _signature(site: Site) -> torch.Tensor:
-    """Numbers that change if the site's distribution does. A Diffusion may have no density."""
-    law = site.law
-    if not isinstance(law, Diffusion):
-        return site.log_prob().reshape(-1).nan_to_num()
-    states = law.time_first(site.value)
-    t, first = law.clock(states)[0], site.value.select(-law.event_dim, 0)
-    start = law.start if torch.is_tensor(law.start) else law.start.log_prob(first)
-    parts = [start, law.scheme.drift_at(t, states[:-1]), law.scheme.scale_at(t, states[:-1])]
-    parts += [] if law.hurst is None else [law.hurst]
-    return torch.cat([part.reshape(-1).double() for part in parts]).nan_to_num()
 
 
 class Forward(Replay):

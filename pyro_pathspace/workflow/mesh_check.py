@@ -108,8 +108,8 @@ def _refit(
         elif sites[name].value.shape != fit.sites[name].value.shape:
             del coarse[name]
     recipe = replace(recipe, keep=keep, saved=tuple(coarse))
-    codec, count = recipe.prepare(args, kwargs), fit.chains * fit.length
-    require_room(codec, count)
+    codec, count = recipe.prepare(args, kwargs, 1), fit.chains * fit.length
+    require_room(codec, count, recipe.options.fitted)
     warmup_steps = max(fit.warmup_steps, 300)
     starts = starting_points(codec, {}, warmup_steps)
     run = Run(codec, recipe, warmup_steps, starts)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from ..extras import require
-from ..modelling.times import as_tensor, read_times
-from ..target.target import evaluating
+from ..modelling.data import as_tensor
+from ..target.evaluation import evaluating
 from .fit import Fit, Timeline, labelled
 
 _MOST_PANELS = 24
@@ -127,7 +127,7 @@ def _last_time(line: Timeline, row: tuple[int, ...]) -> float:
     grid = line.mesh.grid
     if grid is None or not row:
         return np.inf
-    return float(line.mesh.times[row][grid.index[grid.subject == row[0]].max()])
+    return float(line.mesh.times[row][grid._rows.index[grid._rows.subject == row[0]].max()])
 
 
 def _panel_name(name: str, line: Timeline, index: tuple[int, ...]) -> str:
@@ -141,7 +141,7 @@ def _by_observation(line: Timeline, values: np.ndarray, shape: Sequence[int]) ->
     """Times and values for each panel, from values with the observations last."""
     grid = line.mesh.grid
     assert grid is not None
-    subject, index = grid.subject.numpy(), grid.index.numpy()
+    subject, index = grid.subject.numpy(), grid._rows.index
     if grid.subjects is None:
         times = line.mesh.times[index]
     else:
@@ -157,16 +157,24 @@ def _by_observation(line: Timeline, values: np.ndarray, shape: Sequence[int]) ->
 def _given(data: Any, line: Timeline, shape: Sequence[int]) -> Points:
     mesh, times = line.mesh, None
     if isinstance(data, tuple) and len(data) == 2 and np.ndim(data[0]):
-        times, data = mesh.clock.count(read_times(data[0])), data[1]
+        times, data = mesh.clock.read(data[0]), data[1]
     values = as_tensor(data).double().numpy(force=True)
     values = np.moveaxis(values, line.axis, -1) if values.ndim >= -line.axis else values
     count, grid = values.shape[-1] if values.ndim else 0, mesh.grid
     try:
-        if times is None and grid is not None and count == len(grid.index):
+        if times is None and grid is not None and count == len(grid._rows.index):
             return _by_observation(line, values, shape)
         if times is None and not mesh.batch_shape:
-            knots = mesh.times if grid is None else mesh.times[np.unique([0, *grid.index.tolist()])]
-            times = {len(knots) - 1: knots[1:], len(mesh): mesh.times}[count]
+            knots = (
+                mesh.times
+                if grid is None
+                else mesh.times[np.unique([0, *grid._rows.index.tolist()])]
+            )
+            ends = knots[1:]
+            ends = (
+                ends[grid._rows.gaps] if grid is not None and grid._rows.order == "rows" else ends
+            )
+            times = {len(ends): ends, len(mesh): mesh.times}[count]
         if times is not None:
             return np.broadcast_to(times, (*shape, count)), np.broadcast_to(values, (*shape, count))
     except (KeyError, ValueError):
@@ -189,9 +197,9 @@ def _found(fit: Fit, name: str, line: Timeline, transform: Any) -> list[Points]:
         found.append((on_mesh, np.broadcast_to(values, path.shape)))
     seen = path
     if grid is not None and grid.subjects is None:
-        seen = path[..., grid.index.numpy()]
+        seen = path[..., grid._rows.index]
     elif grid is not None and shape[:1] == grid.times.shape[:1]:
-        seen = np.moveaxis(path[grid.subject.numpy(), ..., grid.index.numpy()], 0, -1)
+        seen = np.moveaxis(path[grid.subject.numpy(), ..., grid._rows.index], 0, -1)
     for mean, values in _means_and_data(fit):
         for axis in (-1, -2)[: mean.ndim]:
             expected, points = np.moveaxis(mean, axis, -1), np.moveaxis(values, axis, -1)

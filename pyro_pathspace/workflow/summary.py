@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from ..statistics import mixing
 from .fit import Fit
@@ -46,12 +47,14 @@ def summary(mcmc: Any) -> Table:
         if name in fit.latent and not _may_be_constant(fit, name) and (draws == draws[:, :1]).all():
             stuck.append(name)
     problems = [
+        *fit.doubts,
         *fit.problems,
+        *_rounding_problems(fit),
         *sampler_problems(fit.diagnostics, fit.chains * fit.length),
         *_mixing_problems(fit, rows, stuck),
     ]
     caveat = " One chain cannot reveal a second mode; run_chains runs several." * (fit.chains == 1)
-    return Table(rows, problems, f"No problems found.{caveat}")
+    return Table(rows, list(dict.fromkeys(problems)), f"No problems found.{caveat}")
 
 
 def _may_be_constant(fit: Fit, name: str) -> bool:
@@ -59,6 +62,27 @@ def _may_be_constant(fit: Fit, name: str) -> bool:
     if line is None:
         return bool(site.msg["fn"].support.is_discrete) or site.value.numel() == 0
     return bool(site.law.support.pinned.numpy().take(line.nodes, line.axis).all())
+
+
+def _rounding_problems(fit: Fit) -> Iterator[str]:
+    """A time or a large level may not survive being handed over in the model's dtype."""
+    coarse = []
+    for name in (name for name in fit.latent if name in fit.draws):
+        draws = fit.draws[name].flatten(0, 1)
+        if (
+            draws.dtype == torch.float32
+            and draws.numel()
+            and not fit.sites[name].msg["fn"].support.is_discrete
+        ):
+            rounding = torch.finfo(draws.dtype).eps * draws.abs().amax(0)
+            if (rounding > 0.1 * draws.double().std(0)).all():
+                coarse.append(name)
+    if coarse:
+        yield (
+            f"The draws of {listed(coarse)} are float32, which is too coarse for so small a spread "
+            "about so large a value. Subtract an origin, or use torch.set_default_dtype("
+            "torch.float64)."
+        )
 
 
 def _row(columns: np.ndarray, is_many: bool) -> Row:

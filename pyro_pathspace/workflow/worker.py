@@ -29,7 +29,7 @@ from ..kernel.recipe import Recipe
 from ..kernel.record import PER_DRAW
 from ..kernel.run import Run, starting_points
 from ..kernel.snapshot import Snapshot
-from ..precision import default_dtype
+from ..precision import default_dtype, seed_cpu
 
 stop_requested = threading.Event()
 _compiled: dict[str, Run] = {}
@@ -47,10 +47,10 @@ class Job:
     seed: int
     dtype: torch.dtype
 
-    def prepare(self) -> Codec:
+    def prepare(self, workers: int = 0) -> Codec:
         with private_randomness():
-            pyro.set_rng_seed(0)
-            return self.recipe.prepare(self.args, self.kwargs)
+            seed_cpu(0)
+            return self.recipe.prepare(self.args, self.kwargs, workers)
 
 
 @dataclass
@@ -96,7 +96,7 @@ def _advance(job: Job, chain: int, state: Snapshot | None, wanted: int, until: f
     run = _run_for(job, state)
     if state is None:
         seed = np.random.SeedSequence(job.seed, spawn_key=(chain,)).generate_state(1)[0]
-        pyro.set_rng_seed(int(seed))
+        seed_cpu(int(seed))
         run.forget_chain()
         run.begin(starting_points(run.codec, {}, job.warmup_steps), may_search=True)
         state = _taken(run)
@@ -130,7 +130,7 @@ def _run_for(job: Job, state: Snapshot | None) -> Run:
     if run is None or _is_stale(run) or (run.build.backend.is_native if is_eager else forced):
         _compiled.clear()
         codec, recipe = job.prepare(), replace(job.recipe, jit_compile=False)
-        pyro.set_rng_seed(0)
+        seed_cpu(0)
         points = codec.target.starting_points({}, 2)
         run = Run(codec, recipe if is_eager else job.recipe, job.warmup_steps, points)
         _compiled[job.token] = run

@@ -1,0 +1,82 @@
+"""Calls the user's drift and scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..widening import NARROW, active_widening, float64, give_twin
+from .data import as_tensor
+from .mesh import Mesh
+
+Callback = Callable[[torch.Tensor, torch.Tensor], Any]
+PER_NODE = (
+    "To give it a covariate or another path u with a value for each node, look that up by time: "
+    "u[torch.searchsorted(grid.times, t, right=True) - 1]."
+)
+_HOW_CALLED = (
+    "It is called on many times at once, with time as the first axis of t and v: use torch "
+    f"functions, torch.where for `if`, and v[..., i] for a coordinate. {PER_NODE}"
+)
+
+
+class Coefficient:
+    """A callback or a constant. ``t`` is always float64, so a callback runs in float64."""
+
+    def __init__(self, name: str, given: Any, mesh: Mesh) -> None:
+        self.name, self._mesh = name, mesh
+        self._given: Any = given if callable(given) else as_tensor(given)
+
+    def __call__(self, t: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
+        if not callable(self._given):
+            return self._given.to(v.dtype)  # type: ignore[no-any-return]
+        try:
+            return self._called(t.contiguous(), v).to(v.dtype)
+        except Exception as error:
+            is_shape = isinstance(error, IndexError | RuntimeError | TypeError | ValueError)
+            if len(error.args) == 1 and isinstance(error.args[0], str):
+                advice = f"\n{_HOW_CALLED}" * is_shape
+                error.args = (f"In {self.name}(t, v): {error.args[0]}{advice}",)
+            else:
+                error.add_note(f"In {self.name}(t, v).")
+            raise
+
+    def _called(self, t: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
+        is_narrow = v.dtype in NARROW or torch.get_default_dtype() in NARROW
+        if not (is_narrow or active_widening.get()):
+            return as_tensor(self._given(t, v))
+        with float64() as widening:
+            if widening.written in NARROW and self._mesh.survives(widening.written):
+                with torch._C.DisableTorchFunction():  # so that t equals a time held as float32
+                    t = give_twin(t.view_as(t), t.to(widening.written))
+            return as_tensor(self._given(t, v.double())).double()
+
+    def broadcast(self, t: torch.Tensor, v: torch.Tensor, shape: tuple[int, ...]) -> torch.Tensor:
+        return broadcast(self(t, v), shape, f"{self.name}(t, v)")
+
+
+def broadcast(values: torch.Tensor, shape: tuple[int, ...], name: str) -> torch.Tensor:
+    fits = zip(reversed(values.shape), reversed(shape), strict=False)
+    if values.dim() > len(shape) or any(have not in (1, want) for have, want in fits):
+        raise ValueError(
+            f"{name} has the wrong shape: {tuple(values.shape)} does not broadcast to "
+            f"{tuple(shape)}. Time is the first axis, and a vector's coordinates the last: build "
+            "them with torch.stack([...], -1), and pair v[..., i] with t[..., 0]."
+        )
+    return values.expand(shape)
+
+
+def time_leading(
+    values: np.ndarray, states: torch.Tensor, is_vector: bool, dtype: torch.dtype | None = None
+) -> torch.Tensor:
+    """Mesh values ``(*batch, T)``, shaped to broadcast against time-leading ``states``."""
+    values = values.reshape((1,) * (states.dim() - is_vector - values.ndim) + values.shape)
+    tensor = torch.as_tensor(np.moveaxis(values, -1, 0), dtype=dtype or states.dtype)
+    return tensor.unsqueeze(-1) if is_vector else tensor
+
+
+def times_leading(times: np.ndarray, states: torch.Tensor, is_vector: bool = True) -> torch.Tensor:
+    return time_leading(times, states, is_vector, torch.float64)
