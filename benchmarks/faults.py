@@ -4,8 +4,8 @@ import math
 from contextlib import nullcontext
 from unittest import mock
 
+from pyro_pathspace.posterior.walk import Walk
 from pyro_pathspace.sampler import transition
-from pyro_pathspace.target.walk import Walk
 
 
 def planted(fault):

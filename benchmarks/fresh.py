@@ -57,7 +57,7 @@ def growth(days, substeps, warmup):
 
     from pyro_pathspace import PathspaceHMC
 
-    from .scaling import simulated_volatility
+    from .long_series import simulated_volatility
 
     def fit(workload):
         pyro.set_rng_seed(0)

@@ -17,10 +17,10 @@ from pyro.ops.integrator import potential_grad
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from pyro_pathspace import BrownianPathPrior, PathspaceHMC, examples, girsanov
+from pyro_pathspace.posterior.backend import Backend, density
+from pyro_pathspace.posterior.target import Target
 from pyro_pathspace.sampler.numba_support import call_at
 from pyro_pathspace.sampler.transition import Move, transition
-from pyro_pathspace.target.backend import Backend, density
-from pyro_pathspace.target.target import Target
 
 from .peer_inputs import peer_data
 from .peer_numpyro import form_of

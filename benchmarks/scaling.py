@@ -5,22 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyro_pathspace import TimeGrid, examples
-from pyro_pathspace.examples.real import sp500_model
-from pyro_pathspace.examples.workload import simulate
+from pyro_pathspace import examples
 
 from .fresh import in_fresh_process
+from .long_series import simulated_volatility
 from .scoring import SEEDS, UPDATES, figure, median, publish, run_ours, table
 
 _SUBSTEPS = (1, 4, 16, 64)
-
-
-def simulated_volatility(days, substeps):
-    """From the posterior means of `sp500`."""
-    truth = {"kappa": 0.013, "mu": -0.42, "sigma": 0.135}
-    returns = simulate(sp500_model, TimeGrid(range(days + 1)), None, **truth)["r"]
-    grid = TimeGrid(range(days + 1), substeps=substeps)
-    return examples.Workload(sp500_model, (grid, returns), "v", (grid.index[1:],), tuple(truth))
 
 
 def scored(workload, update, seeds):

@@ -14,7 +14,7 @@ import torch
 
 import pyro_pathspace as ps
 from pyro_pathspace import cache, limits
-from pyro_pathspace.target import evaluation
+from pyro_pathspace.posterior import evaluation
 
 from .helpers import Answer, arviz, assert_matches, fit, run_script
 from .test_cache import FIT
@@ -63,7 +63,7 @@ def test_a_domain_error_is_recognised_however_python_words_it(monkeypatch):
 
     monkeypatch.setattr(math, "sqrt", sqrt)
     spec = importlib.util.spec_from_file_location(
-        "pyro_pathspace.target.fresh", evaluation.__file__
+        "pyro_pathspace.posterior.fresh", evaluation.__file__
     )
     spec.loader.exec_module(fresh := importlib.util.module_from_spec(spec))
     assert fresh.is_numerical_failure(ValueError("expected a nonnegative input, got -0.25"))

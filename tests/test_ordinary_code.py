@@ -12,7 +12,7 @@ from pyro.nn import PyroModule, PyroSample
 
 from pyro_pathspace import Diffusion, LogLamperti, PathspaceHMC, TimeGrid
 from pyro_pathspace.kernel.kernels import recipe_of
-from pyro_pathspace.target.backend import Backend, density
+from pyro_pathspace.posterior.backend import Backend, density
 
 from .helpers import Answer, assert_matches, fit
 

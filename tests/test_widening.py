@@ -10,7 +10,7 @@ from pyro import poutine
 
 from pyro_pathspace import Diffusion, PathspaceHMC, TimeGrid, summary
 from pyro_pathspace.kernel.kernels import recipe_of
-from pyro_pathspace.target.backend import Backend, density
+from pyro_pathspace.posterior.backend import Backend, density
 
 from .helpers import Answer, assert_matches, fit
 

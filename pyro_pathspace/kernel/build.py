@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..compiler import Function
+from ..posterior.backend import Backend, density, site_values
+from ..posterior.steering import SiteSteering
+from ..posterior.target import Target
 from ..precision import fixed_randomness
 from ..reference.fit import Fitter
 from ..reference.gaussian import regroup
-from ..target.backend import Backend, density, site_values
-from ..target.steering import SiteSteering
-from ..target.target import Target
 from .gibbs import UserGibbs
 from .params import Codec
 from .recipe import Recipe

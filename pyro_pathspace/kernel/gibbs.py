@@ -10,7 +10,7 @@ import torch
 from torch.distributions import biject_to
 
 from ..compiler import Function
-from ..target.backend import Backend, site_values
+from ..posterior.backend import Backend, site_values
 from .params import Codec, Params
 
 GibbsFn = Callable[[Params], Mapping[str, Any]]

@@ -12,9 +12,9 @@ from typing import Any
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from ..doubts import doubt
+from ..posterior.initial import InitStrategy
 from ..sampler.options import Options
 from ..sampler.tuning import Settings
-from ..target.initial import InitStrategy
 from .gibbs import GibbsFn
 from .memory import draws_the_driver_keeps, require_room
 from .params import Codec, Params, ToParams

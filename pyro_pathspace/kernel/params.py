@@ -15,10 +15,10 @@ from torch.distributions import Transform, biject_to, constraints
 
 from ..compiler import Tracer
 from ..modelling.data import holds_whole_numbers
-from ..target.evaluation import evaluating
-from ..target.site import bounds
-from ..target.target import Target
-from ..target.walk import FromVector
+from ..posterior.evaluation import evaluating
+from ..posterior.site import bounds
+from ..posterior.target import Target
+from ..posterior.walk import FromVector
 
 Params = dict[str, torch.Tensor]
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from ..posterior.initial import InitStrategy
+from ..posterior.target import Target
 from ..sampler.options import Options
-from ..target.initial import InitStrategy
-from ..target.target import Target
 from .gibbs import GibbsFn
 from .memory import require_room_to_fit
 from .params import Codec

@@ -18,7 +18,7 @@ from ..widening import NARROW
 from .brownian import PathDistribution, check_dimension
 from .callbacks import PER_NODE, Callback, Coefficient, time_leading, times_leading
 from .data import as_tensor, narrowed
-from .diffusion_checks import check_diffusion, require_invertible
+from .diffusion_checks import Probe, check_coefficients, require_additive_noise, require_invertible
 from .fractional import FractionalNoise
 from .pins import OutsideSupport, PinnedPaths
 from .scheme import Scheme, log_normal
@@ -107,7 +107,27 @@ class Diffusion(PathDistribution):
         self.scheme = Scheme(*coefficients, state_dim is not None, noise_dim, lamperti)
         TorchDistribution.__init__(self, self._find_batch_shape(), self.event_shape, validate_args)
         if self._validate_args:
-            check_diffusion(self)
+            self.check()
+
+    def check(self) -> None:
+        """Of the arguments' values, where the constructor has seen only their shapes."""
+        if len(self.mesh) > 1:
+            check_coefficients(self.probe())
+            if self.hurst is not None:
+                require_additive_noise(self.probe())
+
+    def probe(self) -> Probe:
+        start, observed = self.start, self.observed
+        if isinstance(start, Distribution):
+            with torch.random.fork_rng(devices=[]):
+                start = start.sample()
+            if observed is not None:
+                first = observed.select(-self.event_dim, 0)
+                start = torch.where(first.isnan(), start, first)
+        states = self.pinned_values(start).detach()
+        observed = None if observed is None else self.time_first(observed)
+        t = times_leading(self.mesh.times, states)
+        return Probe(self.scheme, t, states, observed, torch.is_tensor(self.start))
 
     def _read_start(self, start: Any) -> torch.Tensor | Distribution:
         if not isinstance(start, Distribution):

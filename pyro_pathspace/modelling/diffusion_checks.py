@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch.distributions import Distribution
 
 from ..compiler import Tracer
 from ..compiler.solve import gradient_of_sum
-from .callbacks import times_leading
 from .pins import OutsideSupport
 from .scheme import Scheme
-
-if TYPE_CHECKING:
-    from .diffusion import Diffusion
 
 _PROBED_STEPS = 7
 
@@ -43,47 +38,42 @@ def require_invertible(
         raise OutsideSupport(f"The Diffusion's scale is singular, so {consequence}")
 
 
-def probe_states(diffusion: Diffusion) -> tuple[torch.Tensor, torch.Tensor]:
-    """Times and states at which the model is known to be: the start and the observations."""
-    start = diffusion.start
-    if isinstance(start, Distribution):
-        with torch.random.fork_rng(devices=[]):
-            start = start.sample()
-        if diffusion.observed is not None:
-            first = diffusion.observed.select(-diffusion.event_dim, 0)
-            start = torch.where(first.isnan(), start, first)
-    states = diffusion.pinned_values(start).detach()
-    return times_leading(diffusion.mesh.times, states), states
+class Probe(NamedTuple):
+    """Times and states at which a Diffusion is known to be: its start and exact observations."""
+
+    scheme: Scheme
+    t: torch.Tensor
+    states: torch.Tensor
+    observed: torch.Tensor | None
+    """Time-first, like the states."""
+    has_fixed_start: bool
 
 
-def scale_dependence(diffusion: Diffusion) -> tuple[bool, bool]:
+def scale_dependence(probe: Probe) -> tuple[bool, bool]:
     """Whether the scale may depend on time, and on the state: read from a trace, not guessed."""
-    t, states = (values[0] for values in probe_states(diffusion))
+    t, states = probe.t[0], probe.states[0]
     found = []
     for on_time in (True, False):
         probed = t if on_time else states
         tracer = Tracer(np.asarray(probed.reshape(-1), np.float64))
         with tracer.recording() as flat:
             traced = flat.reshape(probed.shape).to(probed.dtype)
-            scale = diffusion.scheme.scale_at(*((traced, states) if on_time else (t, traced)))
+            scale = probe.scheme.scale_at(*((traced, states) if on_time else (t, traced)))
         found.append(tracer.escape is not None or tracer.varies(scale))
     return found[0], found[1]
 
 
-def require_additive_noise(diffusion: Diffusion) -> None:
-    if scale_dependence(diffusion)[1]:
+def require_additive_noise(probe: Probe) -> None:
+    if scale_dependence(probe)[1]:
         raise ValueError(
             "With hurst, the scale must be free of the state: otherwise the Euler scheme need not "
             "converge. Model a transform of the state, such as its logarithm."
         )
 
 
-def check_diffusion(diffusion: Diffusion) -> None:
-    if len(diffusion.mesh) < 2:
-        return
-    scheme = diffusion.scheme
-    t, states = probe_states(diffusion)
-    _check_state_space(diffusion, t, states)
+def check_coefficients(probe: Probe) -> None:
+    scheme, t, states, *_ = probe
+    _check_state_space(probe)
     few = torch.linspace(0, len(t) - 1, _PROBED_STEPS).long()
     t, states = t[few], states[few]
     if scheme.lamperti is not None:
@@ -95,12 +85,10 @@ def check_diffusion(diffusion: Diffusion) -> None:
         ).detach()
         _check_lamperti(scheme, t, states)
     _check_elementwise(scheme, t, states)
-    if diffusion.hurst is not None:
-        require_additive_noise(diffusion)
 
 
-def _check_state_space(diffusion: Diffusion, t: torch.Tensor, states: torch.Tensor) -> None:
-    scheme = diffusion.scheme
+def _check_state_space(probe: Probe) -> None:
+    scheme, t, states, observed, has_fixed_start = probe
     scale = scheme.scale_at(t, states)
     inside = (
         scale.isfinite().all(-1) if scheme.is_matrix else scale.isfinite()
@@ -111,15 +99,12 @@ def _check_state_space(diffusion: Diffusion, t: torch.Tensor, states: torch.Tens
             inside & scheme.lamperti.domain.check(states) & scheme.to_working(states).isfinite()
         )
     reason = "the drift, the scale or the lamperti map is not defined there"
-    if not inside[0].all() and isinstance(diffusion.start, torch.Tensor):
+    if not inside[0].all() and has_fixed_start:
         value = states[0][~inside[0]][0].item()
         raise OutsideSupport(f"start ({value:g}) is outside the state space: {reason}.")
-    if diffusion.observed is None:
+    if observed is None:
         return
-    known, observed = (
-        diffusion.time_first(diffusion.known),
-        diffusion.time_first(diffusion.observed),
-    )
+    known = ~observed.isnan()
     outside = known & ~inside
     if outside.any():
         raise OutsideSupport(

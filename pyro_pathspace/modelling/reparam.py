@@ -16,7 +16,7 @@ from ..compiler import active_tracer
 from .bridge_innovations import BridgeInnovations
 from .coordinates import Coordinates, DrivingNoise, FractionalDrive, UnitIncrements, UnitVolatility
 from .diffusion import Diffusion
-from .diffusion_checks import probe_states, require_additive_noise, scale_dependence, singular_rows
+from .diffusion_checks import require_additive_noise, scale_dependence, singular_rows
 
 CoordinateSystem = Callable[[Diffusion], Coordinates]
 DRIVES = "drives_a_diffusion"  # marks the site that stands in for one
@@ -32,7 +32,7 @@ def choose_coordinates(diffusion: Diffusion, wanted: str = "auto") -> Coordinate
             raise ValueError(
                 f"{wanted!r} does not apply to fractional noise; 'driving_noise' would."
             )
-        require_additive_noise(diffusion)
+        require_additive_noise(diffusion.probe())
         return FractionalDrive
     if len(diffusion.mesh) == 1:
         return DrivingNoise
@@ -43,8 +43,8 @@ def choose_coordinates(diffusion: Diffusion, wanted: str = "auto") -> Coordinate
     if scheme.lamperti is not None:
         applicable["unit_volatility"] = UnitVolatility
     else:
-        on_time, on_state = scale_dependence(diffusion)
-        singular = bool(singular_rows(scheme, *probe_states(diffusion)).any())
+        on_time, on_state = scale_dependence(diffusion.probe())
+        singular = bool(singular_rows(*diffusion.probe()[:3]).any())
         mixes_pins = scheme.is_matrix and bool((known.any(-2) != known.all(-2)).any())
         if not (on_state or singular or mixes_pins or (on_time and bridged)):
             applicable["unit_volatility"] = UnitIncrements if on_time else UnitVolatility

@@ -15,7 +15,7 @@ import torch
 from ..kernel.params import Codec
 from ..kernel.record import PER_DRAW
 from ..kernel.snapshot import Snapshot
-from ..target.evaluation import evaluating
+from ..posterior.evaluation import evaluating
 from .worker import Job
 
 FORMAT = 1

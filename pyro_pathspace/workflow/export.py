@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from ..extras import require
-from ..target.evaluation import evaluating
-from ..target.site import Site
+from ..posterior.evaluation import evaluating
+from ..posterior.site import Site
 from .fit import Fit, Timeline
 
 Arrays = dict[str, np.ndarray]

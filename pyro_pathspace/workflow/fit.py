@@ -10,9 +10,9 @@ import torch
 from ..kernel.kernels import recipe_of
 from ..modelling.brownian import PathDistribution
 from ..modelling.mesh import Mesh
+from ..posterior.replay import Replay
+from ..posterior.site import Site
 from ..precision import fixed_randomness
-from ..target.replay import Replay
-from ..target.site import Site
 
 
 class Timeline(NamedTuple):

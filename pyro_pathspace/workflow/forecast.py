@@ -15,7 +15,7 @@ from ..limits import require_bytes
 from ..modelling.continuation import Continuation
 from ..modelling.data import narrowed
 from ..modelling.observations import EventTimes, PoissonProcess
-from ..target.site import Site
+from ..posterior.site import Site
 from .fit import Fit
 from .forward import Forward, observed_inputs
 

@@ -12,10 +12,10 @@ from ..modelling.continuation import Continuation
 from ..modelling.diffusion import Diffusion
 from ..modelling.mesh import Mesh
 from ..modelling.reparam import DRIVES
-from ..target.evaluation import evaluating
-from ..target.replay import Replay
-from ..target.site import Site
-from ..target.walk import named
+from ..posterior.evaluation import evaluating
+from ..posterior.replay import Replay
+from ..posterior.site import Site
+from ..posterior.walk import named
 from .fit import Fit, Timeline
 
 _LONG_MEMORY = (

@@ -10,7 +10,7 @@ import torch
 
 from ..extras import require
 from ..modelling.data import as_tensor
-from ..target.evaluation import evaluating
+from ..posterior.evaluation import evaluating
 from .fit import Fit, Timeline, labelled
 
 _MOST_PANELS = 24

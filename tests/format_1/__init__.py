@@ -32,14 +32,18 @@ def refitted():
 
 def feedback():
     sigma = pyro.sample("sigma", dist.LogNormal(0.0, 0.3))
-    sde = Diffusion(lambda t, v: -0.4 * v, lambda t, v: sigma * (1 + v.tanh() / 2), GRID, start=20.0)
+    sde = Diffusion(
+        lambda t, v: -0.4 * v, lambda t, v: sigma * (1 + v.tanh() / 2), GRID, start=20.0
+    )
     observe(pyro.sample("v", sde), 1.0)
 
 
 def moved_to_noise():
     rate = pyro.sample("rate", dist.LogNormal(-1.0, 1.0))
     sigma = pyro.sample("sigma", dist.LogNormal(-2.5, 0.8))
-    observe(pyro.sample("v", Diffusion(lambda t, v: -rate * v - v.sin(), sigma, GRID, start=20.0)), 3.0)
+    observe(
+        pyro.sample("v", Diffusion(lambda t, v: -rate * v - v.sin(), sigma, GRID, start=20.0)), 3.0
+    )
 
 
 def low_rank():
@@ -66,7 +70,10 @@ def draw_sigma(state):
 
 
 KERNELS = {
-    **{m.__name__: (m, {}) for m in (band, refitted, feedback, moved_to_noise, low_rank, population)},
+    **{
+        m.__name__: (m, {})
+        for m in (band, refitted, feedback, moved_to_noise, low_rank, population)
+    },
     "joint": (band, {"update": "joint"}),
     "prior": (band, {"reference": "prior"}),
     "gibbs_fn": (band, {"gibbs_fn": draw_sigma, "gibbs_sites": ["sigma"]}),

@@ -13,7 +13,6 @@ from torch.distributions import constraints, transform_to
 
 from ..modelling.data import require_cpu
 from ..modelling.diffusion import Diffusion
-from ..modelling.diffusion_checks import check_diffusion
 from ..modelling.observations import EventTimes, PoissonProcess
 from ..modelling.pins import OutsideSupport
 from ..provenance import users_line
@@ -148,7 +147,7 @@ class Site:
         if self.is_off or isinstance(self.law, dist.Unit | dist.Delta):
             return
         if isinstance(self.law, Diffusion):
-            check_diffusion(self.law)
+            self.law.check()
         for name, constraint, argument in self.arguments():
             if self._any_unmasked(~constraint.check(argument)):
                 raise OutsideSupport(
