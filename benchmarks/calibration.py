@@ -19,6 +19,8 @@ from scipy import stats
 
 from pyro_pathspace import ConvergenceWarning, PathspaceHMC
 from pyro_pathspace.statistics import mixing
+from pyro_pathspace.workflow.fit import Fit
+from pyro_pathspace.workflow.misfit import misfit_problems
 
 from .calibration_models import MODELS
 from .faults import planted
@@ -51,7 +53,7 @@ def quantities(model, values, y):
 
 
 def replicate(name, update, fault, number):
-    """The ranks, if the fit ran; whether it converged; and whether it had a divergence."""
+    """The ranks, if the fit ran; and whether it converged, diverged, and was called a misfit."""
     torch.set_default_dtype(torch.float64)
     pyro.set_rng_seed(zlib.crc32(f"{name} {update} {number}".encode()))
     model = MODELS[name]
@@ -67,7 +69,7 @@ def replicate(name, update, fault, number):
             mcmc.run(y)
         except Exception as error:
             print(f"{name}, {update}, replication {number} failed: {error!r}")
-            return None, False, False
+            return None, False, False, False
     draws, found = mcmc.get_samples(), kernel.diagnostics()
     with pyro.validation_enabled(False):
         truth = quantities(model, {site: trace.nodes[site]["value"] for site in draws}, y)
@@ -75,7 +77,12 @@ def replicate(name, update, fault, number):
             [quantities(model, {s: d[k] for s, d in draws.items()}, y) for k in range(DRAWS)]
         )
     converged = not found["warm-up concerns"] and mixing(rows[None]).r_hat.max() < 1.15
-    return (rows < truth).sum(0), converged, bool(found["divergences"])
+    return (
+        (rows < truth).sum(0),
+        converged,
+        bool(found["divergences"]),
+        any(misfit_problems(Fit(mcmc))),
+    )
 
 
 def below(ranks):
@@ -134,18 +141,25 @@ def main():
         (name, update, None) for name in options.models or MODELS for update in ("gibbs", "joint")
     ]
     cases += [] if options.models else PLANTED
-    figure, axes = plt.subplots(5, 4, figsize=(11, 10.5), sharex=True, layout="constrained")
+    figure, axes = plt.subplots(6, 4, figsize=(11, 12.5), sharex=True, layout="constrained")
     rows = []
     for ax, case in zip(axes.flat, cases, strict=False):
         tasks = (joblib.delayed(replicate)(*case, k) for k in range(options.replications))
-        found, converged, diverged = zip(*joblib.Parallel(-1)(tasks), strict=True)
+        found, converged, diverged, alarms = zip(*joblib.Parallel(-1)(tasks), strict=True)
         width = next(len(ranks) for ranks in found if ranks is not None)
         failed = sum(ranks is None for ranks in found)
         ranks = np.array([np.zeros(width, int) if r is None else r for r in found])
         p_value, band = judge(ranks)
         name, update, fault = case[0].replace("_", " "), *case[1:]
         draw_panel(ax, f"{update}, {fault}" if fault else f"{name}, {update}", ranks, band)
-        counts = [len(ranks), width, failed, len(ranks) - sum(converged) - failed, sum(diverged)]
+        counts = [
+            len(ranks),
+            width,
+            failed,
+            len(ranks) - sum(converged) - failed,
+            sum(diverged),
+            sum(alarms),
+        ]
         rows.append(
             [f"{name}, **{fault}**" if fault else name, update, *map(str, counts), f"{p_value:.2g}"]
         )
@@ -166,6 +180,7 @@ def main():
         "failed",
         "unconverged",
         "with a divergence",
+        "misfit alarms",
         "p-value",
     ]
     publish("calibration", table(header, rows), "calibration.md")

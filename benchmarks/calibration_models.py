@@ -92,7 +92,38 @@ def fractional(y):
     return pyro.sample("y", dist.Normal(v[GRID.index], 0.4).to_event(1), obs=y)
 
 
+def low_noise(y):
+    rate, sigma = positive("rate", 1.0, 0.3), positive("sigma", 0.01, 1.0)
+
+    def drift(t, v):
+        return torch.stack([v[..., 1], -rate * v[..., 0].sin() - 0.5 * v[..., 1]], -1) / 2
+
+    start = dist.Normal(torch.tensor([1.0, 0.0]), 0.5)
+    v = pyro.sample("v", Diffusion(drift, sigma, GRID, start=start, state_dim=2))
+    return pyro.sample("y", dist.Normal(v[GRID.index, 0], 0.1).to_event(1), obs=y)
+
+
+def hierarchy(y):
+    """Centred effects, whose spread may be next to nothing."""
+    spread, sigma = pyro.sample("spread", dist.HalfNormal(1.0)), positive("sigma", 0.3)
+    with pyro.plate("subjects", 4):
+        level = pyro.sample("level", dist.Normal(0.0, spread))
+        v = pyro.sample("v", Diffusion(lambda t, v: level - v, sigma, SUBJECTS, start=0.0))
+    seen = v[SUBJECTS.subject, SUBJECTS.index]
+    return pyro.sample("y", dist.Normal(seen, 0.3).to_event(1), obs=y)
+
+
 MODELS = {
     m.__name__: m
-    for m in (noisy, exact, volatility, event_times, driving_noise, population, fractional)
+    for m in (
+        noisy,
+        exact,
+        volatility,
+        event_times,
+        driving_noise,
+        population,
+        fractional,
+        low_noise,
+        hierarchy,
+    )
 }

@@ -105,7 +105,10 @@ def transition_time(args, reference):
     run = kernel._run
     while run.warmup_left:
         run.iterate()
-    chain, move = run.chain, Move(run.build.layout.parameters, run.build.layout.size, 0.02, 10)
+    chain, move = (
+        run.chain,
+        Move(run.warmup.kind.layout.parameters, run.warmup.kind.layout.size, 0.02, 10),
+    )
     whole = microseconds(lambda: transition(chain.potential, chain.state, move, chain.rng))
     return whole, native_time(chain.potential, chain.state.q)
 

@@ -9,7 +9,7 @@ from .modelling.grid import TimeGrid
 from .modelling.lamperti import LogLamperti, SqrtLamperti
 from .modelling.observations import EventTimes, PoissonProcess, VolatilityReturns
 from .modelling.reparam import DiffusionReparam
-from .sampler.warmup import ConvergenceWarning
+from .warmup.sequence import ConvergenceWarning
 from .workflow.chains import run_chains
 from .workflow.export import to_arviz
 from .workflow.forecast import forecast

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +18,6 @@ class PathBlock:
     """The variance of each increment, ``(series, nodes - 1)``."""
     pinned: np.ndarray
     """Which values are held at zero, ``(dim, series, nodes)``; the first node always is."""
-    steered: bool = False
-    """Whether the block is noise that drives a solve, under a feedback that can be set."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -29,15 +26,6 @@ class PathBlock:
     @property
     def span(self) -> slice:
         return slice(self.start, self.start + math.prod(self.shape))
-
-
-class Guide(NamedTuple):
-    """The feedback on a steered block: ``gain @ (state - centre)``, at every step."""
-
-    gain: np.ndarray
-    centre: np.ndarray
-    tilt: np.ndarray
-    """``(2, parameters)``: the slopes of the log gain, and the parameters where it is ``gain``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,5 +47,4 @@ class Layout:
     def key(self) -> tuple[object, ...]:
         """Equal for layouts that are the same."""
         arrays = [self.local, *(a for block in self.blocks for a in (block.steps, block.pinned))]
-        steered = [block.steered for block in self.blocks]
-        return self.parameters, *steered, *((a.shape, a.tobytes()) for a in arrays), self.held
+        return self.parameters, *((a.shape, a.tobytes()) for a in arrays), self.held

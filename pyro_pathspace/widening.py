@@ -47,6 +47,8 @@ class Widening(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if not (self.has_widened or kwargs or name == "float") and all(map(_is_plain, args)):
+            return func(*args)
         writes = name not in _ALIASING and (
             name == "__setitem__"
             or name in _AUGMENTED
@@ -133,6 +135,7 @@ class Widening(TorchFunctionMode):
         if not any(x.is_floating_point() for x in _tensors(given)):
             asks = name == "float" or any(x is torch.float32 for x in (*args, *kwargs.values()))
             is_made = torch.is_tensor(result) and result.is_floating_point()
+            self.has_widened |= asks
             if not (is_made and (asks or self.written in NARROW) and is_users(nearest_caller())):
                 return result
         twin = None
@@ -169,6 +172,13 @@ def give_twin(tensor: torch.Tensor, twin: torch.Tensor) -> torch.Tensor:
         if tensor.dtype == torch.float64 and twin.dtype in NARROW:
             vars(tensor)[_TWIN] = twin, _version(tensor)
     return tensor
+
+
+def _is_plain(value: Any) -> bool:
+    """True of most arguments in a model that is written in float64."""
+    if isinstance(value, torch.Tensor):
+        return value.dtype is torch.float64 and value.is_cpu and not value.is_inference()
+    return type(value) in (int, float)
 
 
 def _address(tensor: torch.Tensor) -> int:

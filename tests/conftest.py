@@ -29,8 +29,13 @@ def clean_slate():
 def as_if_nonlinear(monkeypatch):
     """Withholds the exact refit from a linear model, whose answer is known."""
     monkeypatch.setattr(
-        "pyro_pathspace.sampler.refit.refitted_everywhere", lambda *_: (None, False)
+        "pyro_pathspace.warmup.interpolated.refitted_everywhere", lambda *_: (None, False)
     )
+
+
+@pytest.fixture
+def never_guided(monkeypatch):
+    monkeypatch.setattr("pyro_pathspace.warmup.kinds.can_be_guided", lambda target: False)
 
 
 @pytest.fixture

@@ -57,6 +57,14 @@ def fit_workload(workload, **options):
     )
 
 
+def warmed_up(workload, iterations=200, **options):
+    kernel = PathspaceHMC(workload.model, jit_compile=True, **options)
+    kernel.setup(iterations, *workload.args)
+    for _ in range(iterations):
+        kernel._run.iterate()
+    return kernel._run
+
+
 def decay_model(grid, y):
     rate = pyro.sample("rate", dist.LogNormal(-1.0, 1.0))
     sigma = pyro.sample("sigma", dist.LogNormal(-2.5, 0.8))
@@ -65,7 +73,7 @@ def decay_model(grid, y):
 
 
 def decay():
-    """A drift that dwarfs the noise, so that warm-up moves to driving noise."""
+    """A drift that dwarfs the noise, so that warm-up moves to guided coordinates."""
     grid = TimeGrid([1, 2, 3, 5, 8], start=0, substeps=4)
     y = torch.tensor([12.5, 6.4, 4.9, 1.1, 0.8])
     return examples.Workload(decay_model, (grid, y), "v", (grid.index,), ("rate", "sigma"))

@@ -75,5 +75,5 @@ def test_uniform_ranks_pass_and_others_do_not():
 
 @pytest.mark.parametrize("name", ["exact", "event_times"])
 def test_a_replication_runs(name):
-    ranks, converged, _ = calibration.replicate(name, "gibbs", None, 0)
+    ranks, converged, *_ = calibration.replicate(name, "gibbs", None, 0)
     assert converged and len(set(ranks)) > 1 and torch.tensor(ranks).le(calibration.DRAWS).all()

@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import shutil
@@ -29,6 +30,7 @@ from pyro_pathspace.workflow import chains as chains_module
 from pyro_pathspace.workflow import worker
 from pyro_pathspace.workflow.checkpoint import Checkpoint
 
+from . import format_1
 from .helpers import ROOT, Answer, assert_matches, assert_same_law, columns, decay, decay_model
 
 GRID, Y = TimeGrid([1, 2, 3], start=0, substeps=2), [0.5, 1.5, 1.0]
@@ -113,7 +115,7 @@ def of(workload):
         lambda: of(examples.population(3)),
         lambda: of(decay()),
     ],
-    ids=["gibbs_fn", "steered", "plate", "moved to noise"],
+    ids=["gibbs_fn", "guided", "plate", "moved to guided"],
 )
 def test_a_run_stopped_anywhere_resumes_to_the_same_draws(make, tmp_path, monkeypatch, request):
     kernel, args = make()
@@ -133,7 +135,7 @@ def test_a_run_stopped_anywhere_resumes_to_the_same_draws(make, tmp_path, monkey
         assert_same(unbroken, run_chains(kernel, *args, checkpoint=tmp_path / "run", **options))
     assert len(copies) == 13
     if kernel is decay_model:
-        assert all(chain.state.facts["from_noise"] for chain in Checkpoint.read(copies[-1]).chains)
+        assert {c.state.facts["kind"] for c in Checkpoint.read(copies[-1]).chains} == {"guided"}
     for copy in (copies[2], copies[5], copies[9]):
         assert_same(unbroken, run_chains(kernel, *args, checkpoint=copy, **options))
 
@@ -230,7 +232,7 @@ def flipped(path):
         (lambda path: path.write_bytes(path.read_bytes()[:-300]), {}, "damaged"),
         (lambda path: path.write_bytes(b""), {}, "damaged"),
         (lambda path: np.savez(path, header=np.array([{}], object)), {}, "not a checkpoint"),
-        (lambda path: rewritten(path, format=2), {}, "format 2.*Upgrade"),
+        (lambda path: rewritten(path, format=3), {}, "format 3.*Upgrade"),
         (None, {"y": [0.5, 1.5, 1.000001]}, "other data"),
         (None, {"model": make_model(0.31)}, "another model"),
         (None, {"model": lambda grid, y: pyro.sample("a", dist.Normal(0.0, 1.0))}, "another model"),
@@ -271,3 +273,28 @@ def test_format_1_opens_whole_and_goes_on(tmp_path):
     assert_same_law(
         draws["v"][..., 1:].flatten(0, 1), run(seed=1, num_samples=1500).get_samples()["v"][:, 1:]
     )
+
+
+@pytest.mark.parametrize(
+    "file", sorted(Path(format_1.__file__).parent.glob("*.npz")), ids=lambda f: f.stem
+)
+def test_every_kind_of_released_checkpoint_keeps_its_draws_and_goes_on(file, tmp_path):
+    name, path = file.stem.partition("-")[0], shutil.copy(file, tmp_path / "run.npz")
+    with np.load(file, allow_pickle=False) as archive:
+        stored = archive.get("0/draws")
+    if stored is not None:
+        assert format_1.run(name, 20, checkpoint=path).num_samples == 20
+    count = 4000 if name == "prior" else 1200
+    resumed = format_1.run(name, count, checkpoint=path).get_samples()
+    if stored is not None:
+        np.testing.assert_array_equal(
+            resumed["v"][:20].flatten(1), stored[:, -resumed["v"][0].numel() :]
+        )
+    assert_same_law(resumed["v"][..., 2::4], afresh(name)["v"][..., 2::4], least_ess=50)
+
+
+@functools.cache
+def afresh(name):
+    return format_1.run(
+        "band" if name in ("joint", "prior", "gibbs_fn") else name, 1500, seed=4
+    ).get_samples()

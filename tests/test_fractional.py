@@ -219,6 +219,6 @@ def test_a_long_series_keeps_the_tails_of_the_hurst_index():
     weights *= (hursts * (1 - hursts))[:, None]
     answer = Answer.on_grid(hursts, weights.sum(1)) + Answer.on_grid(logs, weights.sum(0))
     draws = fit(
-        model, draws=3000, warmup=500, update="joint", save=["hurst", "sigma"]
+        model, draws=4500, warmup=500, update="joint", save=["hurst", "sigma"]
     ).get_samples()
     assert_matches(columns(draws["hurst"], draws["sigma"].log()), answer, least_ess=500)

@@ -89,7 +89,7 @@ def test_max_step_is_not_fooled_by_rounding():
 
 @pytest.mark.parametrize("options", [{"substeps": 3}, {"substeps": 7}, {"max_step": 0.4}])
 def test_integrate_is_the_left_point_rule_for_each_gap(options):
-    grid = TimeGrid([2.0, 0.5, 3.0, 2.0], start=0.0, **options)
+    grid = TimeGrid([2.0, 0.5, 3.0, 2.0], start=0.0, order="time", **options)
     values = torch.randn(2, len(grid))
     running = np.pad(np.cumsum(values[:, :-1].numpy() * np.diff(grid.times), -1), [(0, 0), (1, 0)])
     expected = np.diff(running[:, [0, *grid.index.unique()]])
@@ -111,7 +111,7 @@ def test_embed():
 
 def test_subjects_get_their_own_meshes():
     times, who = [4.0, 1.0, 3.0, 2.0], ["b", "a", "b", "b"]
-    grid = TimeGrid(times, subjects=who, start=0.0, substeps=2)
+    grid = TimeGrid(times, subjects=who, start=0.0, substeps=2, order="time")
     assert grid.subjects.tolist() == ["a", "b"]
     assert grid.times[grid.subject, grid.index].tolist() == times
     assert (grid.times.diff() > 0).all()

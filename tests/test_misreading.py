@@ -375,3 +375,31 @@ def test_large_numbers_survive_a_fit_and_a_forecast_in_float32(float32):
 def test_draws_that_float32_cannot_hold_are_reported(float32):
     mcmc = fit(lambda: pyro.sample("when", dist.Normal(EPOCH + 0.0, 30.0)), draws=200, warmup=100)
     assert any("float32" in problem for problem in ps.summary(mcmc).problems)
+
+
+@pytest.mark.parametrize("mixing", [torch.mean, torch.max, lambda v: v.roll(1)])
+def test_a_drift_that_mixes_times_without_saying_so(mixing):
+    with pytest.raises(ValueError, match="elementwise in time"):
+        Diffusion(lambda t, v: mixing(v) - v, 0.1, GRID, start=[0.0, 4.0], state_dim=2)
+
+
+def test_paths_made_in_a_loop_keep_their_own_parameters():
+    def model():
+        for k, rate in enumerate([1.0, -1.0]):
+            pull = lambda v: rate + 0 * v  # noqa: B023, E731
+            sde = Diffusion(lambda t, v: pull(v), 1.0, [0, 1], start=0.0)  # noqa: B023
+            pyro.sample(f"v{k}", sde, obs=torch.tensor([0.0, rate]))
+
+    assert poutine.trace(model).get_trace().log_prob_sum() == pytest.approx(-np.log(2 * np.pi))
+
+
+def test_a_replayed_path_counts_as_data():
+    def model():
+        pyro.sample(
+            "v", Diffusion(pyro.sample("mu", dist.Normal(0.0, 1.0)), 1.0, [0, 1], start=0.0)
+        )
+
+    fixed = poutine.trace(poutine.block(model, hide=["mu"])).get_trace()
+    fixed.nodes["v"]["value"] = torch.tensor([0.0, 3.0])
+    draws = fit(poutine.replay(model, fixed), draws=1000).get_samples()
+    assert_matches(draws["mu"], Answer.normal(1.5, 0.5**0.5))

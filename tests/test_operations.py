@@ -197,14 +197,14 @@ def test_filling_a_tensor_in_a_loop_takes_linear_code_and_work(width, monkeypatc
     monkeypatch.setenv("PYRO_PATHSPACE_CACHE", str(tmp_path))
     texts, compile_text = [], machine._object_code
     monkeypatch.setattr(machine, "_object_code", lambda t: texts.append(t) or compile_text(t))
-    for steps in (30, 120):
+    for steps in (100, 200):
         points = np.random.default_rng(0).standard_normal((2, steps * int(np.prod(width))))
         assert_agrees(lambda x: autoregression(x, width), *points)
     short, long = (
         [int(line.split()[-1]) for line in t.split("\n") if ".more = " in line] for t in texts
     )
-    assert texts[1].count("\n") < 4.2 * texts[0].count("\n")
-    assert sum(long) < 4.2 * sum(short)  # iterations of all the loops
+    assert texts[1].count("\n") < 2.2 * texts[0].count("\n")
+    assert sum(long) < 2.2 * sum(short)  # iterations of all the loops
 
 
 def test_the_code_for_matrices_does_not_grow_with_them(monkeypatch, tmp_path):

@@ -12,7 +12,6 @@ from pyro_pathspace import (
     BrownianPathPrior,
     ConvergenceWarning,
     Diffusion,
-    PathspaceHMC,
     TimeGrid,
     examples,
     summary,
@@ -25,15 +24,7 @@ from pyro_pathspace.reference.transport import Features
 from pyro_pathspace.sampler.chain import state_for
 
 from . import oracles
-from .helpers import Answer, assert_matches, columns, decay, ess, fit, fit_workload
-
-
-def warmed_up(workload, iterations=200, **options):
-    kernel = PathspaceHMC(workload.model, jit_compile=True, **options)
-    kernel.setup(iterations, *workload.args)
-    for _ in range(iterations):
-        kernel._run.iterate()
-    return kernel._run
+from .helpers import Answer, assert_matches, columns, decay, ess, fit, fit_workload, warmed_up
 
 
 def averaged_bridge_model():
@@ -55,9 +46,9 @@ def averaged_bridge_model():
         lambda: examples.rates(3, slice(3)),
     ],
 )
-def test_the_potential_is_an_exact_change_of_variable(make, corrected):
+def test_the_potential_is_an_exact_change_of_variable(make, corrected, never_guided):
     run = warmed_up(make(), 60)
-    fitter = run.build.fitter
+    fitter = run.warmup.kind.fitter
     reference = straighten(
         fitter,
         fit_moving(
@@ -75,16 +66,16 @@ def test_the_potential_is_an_exact_change_of_variable(make, corrected):
     assert_exact_change_of_variable(potential)
 
 
-def test_the_reference_refitted_everywhere_is_an_exact_change_of_variable():
+def test_the_reference_refitted_everywhere_is_an_exact_change_of_variable(never_guided):
     workload = examples.Workload(level_model, (torch.randn(12).cumsum(0), -2.0, 2.0), "v", ())
     run = warmed_up(workload, 60)
-    plain = fit_moving(run.build.fitter, run.chain.potential.reference, 5)
-    reference = refitted_everywhere(run.build.fitter, plain)[0]
+    plain = fit_moving(run.warmup.kind.fitter, run.chain.potential.reference, 5)
+    reference = refitted_everywhere(run.warmup.kind.fitter, plain)[0]
     assert reference.features.linear == (2,)
-    potential = run.build.fitter.potential(reference)
+    potential = run.warmup.kind.fitter.potential(reference)
     assert_exact_change_of_variable(potential)
-    far = 3 * np.random.default_rng(1).standard_normal(run.build.layout.size)
-    np.testing.assert_allclose(potential(far)[1][2 : run.build.layout.size], 0, atol=1e-5)
+    far = 3 * np.random.default_rng(1).standard_normal(run.warmup.kind.layout.size)
+    np.testing.assert_allclose(potential(far)[1][2 : run.warmup.kind.layout.size], 0, atol=1e-5)
 
 
 def assert_exact_change_of_variable(potential):
@@ -164,7 +155,7 @@ def test_a_deliberately_bad_frozen_reference_still_gives_the_posterior(update):
     response = response._replace(slope=tuple(0.5 * slope for slope in response.slope))
     metric = reference.metric._replace(centre=reference.metric.centre + [100, 0.1, -0.1])
     features = Features(reference.features.shared)  # with no local fit to mend it
-    chain.potential = run.build.fitter.potential(
+    chain.potential = run.warmup.kind.fitter.potential(
         Reference(metric, (spoiled,), (response,), features)
     )
     chain.state = state_for(chain.potential, chain.state.x, rng)
@@ -183,21 +174,23 @@ def test_a_reference_that_walls_off_a_tail_is_noticed():
     (response,) = reference.responses
     spoiled = response._replace(slope=(8 * response.slope[0], *response.slope[1:]))
     features = Features(reference.features.shared)
-    assert is_walled(run.build.fitter, reference._replace(responses=(spoiled,), features=features))
+    assert is_walled(
+        run.warmup.kind.fitter, reference._replace(responses=(spoiled,), features=features)
+    )
 
 
 def test_warmup_warns_of_a_wall(monkeypatch):
-    monkeypatch.setattr("pyro_pathspace.sampler.warmup.is_walled", lambda *_: True)
+    monkeypatch.setattr("pyro_pathspace.warmup.interpolated.is_walled", lambda *_: True)
     with pytest.warns(ConvergenceWarning, match="far off in a tail"):
         mcmc = fit_workload(examples.ou_bridge(), draws=10, warmup=100)
     assert "far off in a tail" in str(summary(mcmc))
 
 
 @pytest.mark.parametrize("update", ["gibbs", "joint"])
-def test_a_strong_drift_moves_the_chain_to_its_driving_noise(update, as_if_nonlinear):
+def test_a_strong_drift_moves_the_chain_to_guided_coordinates(update, as_if_nonlinear):
     workload = decay()
     run = warmed_up(workload, 300, update=update)
-    assert run.is_from_noise
+    assert run.warmup.kind.name == "guided"
     draws = run.codec.unpack(run.sample(4000))
 
     (grid, y), logs = workload.args, (np.linspace(-2.2, 1.2, 70), np.linspace(-6, 1, 70))
@@ -209,22 +202,6 @@ def test_a_strong_drift_moves_the_chain_to_its_driving_noise(update, as_if_nonli
             weights[i, j] = np.exp(evidence - (rate + 1) ** 2 / 2 - (sigma + 2.5) ** 2 / 1.28)
     answer = Answer.on_grid(logs[0], weights.sum(1)) + Answer.on_grid(logs[1], weights.sum(0))
     assert_matches(columns(draws["rate"].log(), draws["sigma"].log()), answer, least_ess=1000)
-
-
-def test_a_feedback_follows_the_parameters_as_the_kalman_gain_does():
-    """With weak data the best gain is proportional to sigma / tau²."""
-
-    def model():
-        sigma = pyro.sample("sigma", dist.LogNormal(-2.0, 0.2))
-        tau = pyro.sample("tau", dist.LogNormal(1.0, 0.2))
-        law = Diffusion(0.0, sigma, range(21), start=0.0)
-        v = pyro.sample("v", law, infer={"coordinates": "driving_noise"})
-        pyro.sample("y", dist.Normal(v[::5], tau).to_event(1), obs=torch.tensor([0, 3, 4, 6, 5.0]))
-
-    run = warmed_up(examples.Workload(model, (), "v", ()))
-    np.testing.assert_allclose(run.build.fitter.steering()[0].tilt[0], [1, -2], atol=0.15)
-    target, x = run.build.target, run.chain.state.x
-    np.testing.assert_allclose(target.locate(target.values_at(x)), x, atol=1e-10)
 
 
 def level_model(y, centre, spread):

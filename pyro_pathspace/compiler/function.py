@@ -15,7 +15,7 @@ from .ir import Buffer
 from .machine import MachineCode
 from .program import Array
 from .rounding import settle_rounding
-from .schedule import allocate, fuse, in_parts, prune
+from .schedule import allocate, fuse, in_parts, operations, prune
 
 SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
@@ -28,6 +28,8 @@ class Function:
 
     address: int
     work_address: int = 0
+    operations: float = math.inf
+    """A model of its running time; see ``schedule.operations``."""
     parameters: dict[str, np.ndarray]
 
     def __init__(self, input_size: int, output_size: int) -> None:
@@ -67,6 +69,7 @@ class NativeFunction(Function):
             start += array.size
         settle_rounding(program.statements, set(program.decisions))
         parts = in_parts(fuse(prune(program.statements, {result, out})))
+        self.operations = sum(map(operations, parts))
         offsets, size = allocate(parts, result)
 
         work = np.zeros(size)

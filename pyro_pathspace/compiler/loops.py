@@ -28,35 +28,48 @@ def scan(
 
     ``step`` must also take many rows at once. Compiled, it carries no gradient.
     """
+    return scan_several(lambda *values: [step(*values)], [start], inputs)[0]
+
+
+def scan_several(
+    step: Callable[..., Sequence[torch.Tensor]],
+    starts: Sequence[torch.Tensor],
+    inputs: Sequence[torch.Tensor],
+) -> list[torch.Tensor]:
+    """As ``scan``, with ``states = step(*states, *inputs[t])``."""
     length, tracer = len(inputs[0]), recording_tracer()
     if tracer is None or length <= 1:
-        states = [start]
+        history = [starts]
         for row in zip(*inputs, strict=True):
-            states.append(step(states[-1], *row))
-        return torch.stack(states).detach() if tracer else torch.stack(states)
-    program = tracer.program
-    result, first = program.empty((length + 1, *start.shape)), tracer.array(start)
+            history.append(step(*history[-1], *row))
+        stacks = [torch.stack(states) for states in zip(*history, strict=True)]
+        return [stack.detach() for stack in stacks] if tracer else stacks
+    program, firsts = tracer.program, [tracer.array(start) for start in starts]
     arrays = [tracer.array(values) if tracer.varies(values) else None for values in inputs]
     streams = Streams(tracer, length)
     if None in arrays:
-        everywhere = tracer.stand_in(start, first.expand((length, *start.shape)))
+        spread = (first.expand((length, *first.shape)) for first in firsts)
+        everywhere = list(map(tracer.stand_in, starts, spread))
         with program.without_requirements(), streams:
-            step(everywhere, *inputs)
+            step(*everywhere, *inputs)
     streams.is_rehearsal = False
-    carry = program.copy(first)
-    program.store(result.select(0, 0), carry)
+    results = [program.empty((length + 1, *first.shape)) for first in firsts]
+    carries = [program.copy(first) for first in firsts]
+    for result, carry in zip(results, carries, strict=True):
+        program.store(result.select(0, 0), carry)
     with program.scan(length):
         rows = [
             x[:1] if array is None else tracer.stand_in(x[:1], array.stepping().unsqueeze(0))
             for x, array in zip(inputs, arrays, strict=True)
         ]
-        before = tracer.stand_in(start, carry.unsqueeze(0))
+        before = list(map(tracer.stand_in, starts, (carry.unsqueeze(0) for carry in carries)))
         with streams if None in arrays else nullcontext():
-            after = step(before, *rows)
-        state = program.copy(tracer.array(after).select(0, 0))
-        program.store(result.slice(0, 1, None).stepping(), state)
-        program.store(carry, state)
-    return tracer.stand_in(start, result)
+            after = step(*before, *rows)
+        states = [program.copy(tracer.array(state).select(0, 0)) for state in after]
+        for result, carry, state in zip(results, carries, states, strict=True):
+            program.store(result.slice(0, 1, None).stepping(), state)
+            program.store(carry, state)
+    return list(map(tracer.stand_in, starts, results))
 
 
 def recur(factor: torch.Tensor, term: torch.Tensor, reverse: bool = False) -> torch.Tensor:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,8 +14,11 @@ from .ir import Access, Assign, Buffer, Call, Scan, Statement, Unsupported
 STACK_SIZE = 16
 UNSUPPORTED = "unsupported:"
 _PAGE = 64
+_COSTS = {"div": 8, "sqrt": 12, "exp": 30, "log": 40} | dict.fromkeys(
+    ("pow", "lgamma", "sin", "cos"), 200
+)
 # LLVM's time grows with the square of a loop's length, and of the loops in a function.
-_MOST_LINES, _MOST_BLOCKS = 256, 100
+_LONGEST_LOOP, _PIECE, _MOST_BLOCKS = 1500, 256, 100
 
 
 @dataclass(eq=False)
@@ -175,9 +180,7 @@ def fuse(statements: list[Statement], read_elsewhere: set[Buffer] | None = None)
     outside = read_elsewhere or set()
     users = Counter(buffer for line in statements for buffer in _touched(line))
     blocks: list[Block] = []
-    for group in (
-        g[k : k + _MOST_LINES] for g in groups.values() for k in range(0, len(g), _MOST_LINES)
-    ):
+    for group in itertools.chain.from_iterable(map(_in_pieces, groups.values())):
         first = group[0]
         if isinstance(first, Scan):
             others = {b for b in _touched(first) if users[b] > 1 or b in outside}
@@ -198,6 +201,12 @@ def fuse(statements: list[Statement], read_elsewhere: set[Buffer] | None = None)
             }
             blocks.append(loop)
     return blocks
+
+
+def _in_pieces(group: list[Statement]) -> list[list[Statement]]:
+    """Only a very long loop is cut, since values must be stored to cross a cut."""
+    size = len(group) if len(group) <= _LONGEST_LOOP else _PIECE
+    return [group[k : k + size] for k in range(0, len(group), size)]
 
 
 def _sink(
@@ -234,6 +243,22 @@ def _buffers(block: Block) -> Iterator[Buffer]:
         yield from (access.buffer for access in (*block.reads(), *block.writes()))
     else:
         yield from (access.buffer for access in block.accesses())
+
+
+def operations(blocks: list[Block]) -> float:
+    """Roughly how many additions the blocks take as long as, without what they call."""
+    total = 0.0
+    for block in blocks:
+        if isinstance(block, Repeat):
+            length = block.length if isinstance(block.length, int) else 10
+            total += length * operations(block.body)
+        elif isinstance(block, Loop):
+            lanes = 4 if block.extents and block.extents[-1] >= 8 else 1
+            each = sum(
+                _COSTS.get(line.op, 1) + 2 * (line not in block.unstored) for line in block.lines
+            )
+            total += math.prod(block.extents) * each / lanes
+    return total
 
 
 def in_parts(blocks: list[Block]) -> list[list[Block]]:

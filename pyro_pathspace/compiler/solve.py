@@ -7,7 +7,13 @@ from typing import Any
 
 import torch
 
+from ..widening import active_widening
+from .ir import Unsupported
 from .loops import apply_factor, recur_adjoint, scan
+from .recorder import active_tracer
+from .tracer import Tracer
+
+_WORTH_COMPILING = 300  # steps
 
 
 def gradient_of_sum(values: torch.Tensor, leaf: torch.Tensor, **options: Any) -> torch.Tensor:
@@ -17,9 +23,14 @@ def gradient_of_sum(values: torch.Tensor, leaf: torch.Tensor, **options: Any) ->
     return torch.zeros_like(leaf) if gradient is None else gradient
 
 
-def step_jacobian(after: torch.Tensor, leaf: torch.Tensor) -> torch.Tensor:
+def step_jacobian(
+    after: torch.Tensor, leaf: torch.Tensor, create_graph: bool = False
+) -> torch.Tensor:
     """``∂after[t, ..., i] / ∂leaf[t, ..., j]`` for all steps at once."""
-    rows = [gradient_of_sum(row, leaf, retain_graph=True) for row in after.unbind(-1)]
+    rows = [
+        gradient_of_sum(row, leaf, retain_graph=True, create_graph=create_graph)
+        for row in after.unbind(-1)
+    ]
     return torch.stack(rows, -2)
 
 
@@ -32,7 +43,8 @@ def solve(
     joined by a linear recurrence in their Jacobians: the discrete Malliavin derivative.
     """
     with torch.no_grad():
-        states = scan(step, start, inputs)
+        states = _by_native_code(step, start, inputs)
+        states = scan(step, start, inputs) if states is None else states
     if len(states) == 1:
         return start.unsqueeze(0)
     if not step(start, *(values[0] for values in inputs)).requires_grad:
@@ -40,6 +52,32 @@ def solve(
     before = states[:-1].detach().requires_grad_()
     after = step(before, *inputs)
     return _Solution.apply(states, step_jacobian(after, before), start, after)  # type: ignore[no-any-return]
+
+
+def _by_native_code(
+    step: Callable[..., torch.Tensor], start: torch.Tensor, inputs: Sequence[torch.Tensor]
+) -> torch.Tensor | None:
+    """Outside a trace, a long loop is compiled alone. torch then checks all its steps at once."""
+    is_sampler = active_widening.get() is not None and active_tracer.get() is None
+    if not is_sampler or len(inputs[0]) < _WORTH_COMPILING:
+        return None
+    first = start.detach().reshape(-1).numpy()
+    tracer = Tracer(first)
+    try:
+        with tracer.recording() as flat:
+            traced = scan(step, flat.reshape(start.shape), inputs)
+        value, found = tracer.compile(torch.zeros(()), [traced])(first)
+    except (Unsupported, RuntimeError, ValueError, IndexError):  # the plain loop will say why
+        return None
+    states = torch.from_numpy(found).reshape(traced.shape)
+    if value != 0:
+        return None
+    size = states.nan_to_num(0.0, 0.0, 0.0).abs()
+    error = step(states[:-1], *inputs) - states[1:]
+    is_right = (error.abs() <= 1e-11 * (size[1:] + size.mean(0))) | (
+        error.isnan() & ~states[1:].isfinite()
+    )
+    return states if is_right.all() else None
 
 
 class _Solution(torch.autograd.Function):

@@ -20,12 +20,12 @@ class UserGibbs:
     """Replaces the Gibbs sites, and holds every other site fixed in the model's own units."""
 
     def __init__(
-        self, gibbs_fn: GibbsFn, backend: Backend, codec: Codec, points: list[np.ndarray]
+        self, gibbs_fn: GibbsFn, codec: Codec, backend: Backend, points: list[np.ndarray]
     ) -> None:
         self._gibbs_fn, self._target, self._codec = gibbs_fn, backend.target, codec
-        self._read: Function = backend.build(
-            site_values(self._target, self._target.latent_names), points
-        )
+        names = self._target.latent_names
+        values = site_values(self._target, lambda walk: [walk.sites[name].value for name in names])
+        self._read: Function = backend.build(values, points)
         self._shapes = {
             n: self._target.example.sites[n].value.shape for n in self._target.latent_names
         }

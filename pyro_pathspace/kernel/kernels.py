@@ -149,7 +149,7 @@ class PathspaceHMC(MCMCKernel):
             values = self._codec.values(self._given or {})
             starts = starting_points(self._codec, values, self._warmup_steps)
             run = Run(self._codec, self._recipe, self._warmup_steps, starts)
-            run.begin(starts, may_search=not values)
+            run.begin(starts, may_move=not values)
             self._run, self._record = run, run.record
         return self._run
 

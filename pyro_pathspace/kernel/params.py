@@ -6,7 +6,7 @@ site whose bounds may move with another site, has no fixed map and is in the mod
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..modelling.data import holds_whole_numbers
 from ..posterior.evaluation import evaluating
 from ..posterior.site import bounds
 from ..posterior.target import Target
-from ..posterior.walk import FromVector
+from ..posterior.walk import FromVector, Walk
 
 Params = dict[str, torch.Tensor]
 
@@ -88,6 +88,15 @@ class Codec:
         self._handed: Params = {}
         self._flat = self._as_handed = np.empty(0)
 
+    def pick(self, walk: Walk) -> list[torch.Tensor]:
+        """The values to hand out."""
+        return [
+            walk.free[name, "value"]
+            if name in self.unconstrained
+            else walk.sites[name].at_nodes(self.kept.get(name))
+            for name in self.names
+        ]
+
     def hand_out(self, flat: np.ndarray) -> Params:
         self._flat = flat.astype(self._numpy_dtype)
         self._as_handed = self._flat.copy()
@@ -125,15 +134,13 @@ class Codec:
             for name in self.target.latent_names
         )
 
-    def made_whole(self, params: Mapping[str, Any], target: Target, x: np.ndarray) -> Params:
-        """Fills in, from a target's flat vector, the nodes of a path that were not handed out."""
+    def made_whole(self, params: Mapping[str, Any], values: Callable[[], Params]) -> Params:
+        """Fills in, from the chain's own ``values``, the nodes that were not handed out."""
         whole = dict(params)
         for name, nodes in self.kept.items():
             if params[name].shape == self.shapes[name]:
-                with evaluating():
-                    site = target.walk_at(x).sites[name]
-                path = site.value.detach()
-                whole[name] = path.index_copy(-site.law.event_dim, nodes, params[name].double())
+                axis = -self.target.example.sites[name].law.event_dim
+                whole[name] = values()[name].index_copy(axis, nodes, params[name].double())
         return whole
 
     def values(self, params: Mapping[str, Any]) -> Params:
@@ -201,7 +208,7 @@ def _with_fixed_support(target: Target) -> set[str]:
     tracer = Tracer(target.flatten(target.example))
     try:
         with tracer.recording() as x, evaluating():
-            walk = target.run(FromVector(target.plan, target.controls, target.pieces(x)))
+            walk = target.run(FromVector(target.plan, target.pieces(x)))
     except Exception:  # a trace's stand-in values can break a model that is fine
         return names - bounded
     return names - {

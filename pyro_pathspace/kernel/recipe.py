@@ -35,7 +35,6 @@ class Recipe:
             args,
             kwargs,
             gibbs_sites=self.gibbs_sites,
-            steer=self.options.fitted,
             strategy=self.init_strategy,
             admit=partial(require_room_to_fit, self.options.fitted, workers) if workers else None,
         )

@@ -26,12 +26,14 @@ class Record:
         self.accepted += tally.accepted
         self.transitions += tally.transitions
 
-    def begin_sampling(self, backend: str, chain: Chain, concerns: list[str]) -> None:
+    def begin_sampling(
+        self, backend: str, reference: str, chain: Chain, concerns: list[str]
+    ) -> None:
         self.accepted = self.transitions = 0
         move = chain.moves[-1] if chain.moves else None
         self.settings = {
             "backend": backend,
-            "reference": "fitted" if chain.potential.reference.paths else "prior",
+            "reference": reference,
             "step size": move.step_size if move else 0.0,
             "num steps": move.num_steps if move else 0,
             "sweeps": chain.sweeps,

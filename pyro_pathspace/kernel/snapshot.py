@@ -8,13 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..layout import Guide
-from ..reference.gaussian import brownian, still
 from ..reference.modes import Rival
-from ..reference.potential import Reference
-from ..reference.transport import Features
 from ..sampler.chain import Chain
 from ..sampler.transition import Move, State
+from ..warmup.kind import Findings
 from .record import Record
 from .run import Run
 
@@ -30,28 +27,21 @@ def take(run: Run) -> Snapshot:
     """The statistics of each draw are left out, like the draws."""
     assert run.at_rest
     chain, warmup, record = run.chain, run.warmup, run.record
-    reference, rng = chain.potential.reference, chain.rng.bit_generator.state
-    facts = {
+    rng, (facts, arrays) = chain.rng.bit_generator.state, warmup.kind.stored(chain.potential)
+    facts |= {
+        "kind": warmup.kind.name,
         "warmup_left": run.warmup_left,
         "stage": warmup.stage,
-        "settled": warmup.found.settled,
-        "rival": warmup.found.rival,
+        **warmup.findings._asdict(),
         "psi": chain.state.psi,
         "moves": [asdict(move) for move in chain.moves],
         "sweeps": chain.sweeps,
-        "from_noise": run.is_from_noise,
-        "fitted": bool(reference.paths),
-        "responds": bool(reference.responses),
-        "features": reference.features._asdict(),
         "rng": {**rng, "state": {"state": rng["state"]["state"].tolist()}},
         "settings": record.settings,
         "accepted": record.accepted,
         "transitions": record.transitions,
     }
-    arrays = {f"reference{name}": values for name, values in reference.arrays().items()}
     arrays |= {"q": chain.state.q, "out": chain.state.out}
-    for k, guide in enumerate(run.build.fitter.steering()):
-        arrays |= {f"{name}.{k}": values for name, values in guide._asdict().items()}
     # One layout in memory, since NumPy's rounding depends on it.
     arrays = {name: np.array(values, order="C") for name, values in arrays.items()}
     return Snapshot(json.loads(json.dumps(facts, default=lambda scalar: scalar.item())), arrays)
@@ -59,34 +49,34 @@ def take(run: Run) -> Snapshot:
 
 def restore(run: Run, snapshot: Snapshot) -> None:
     facts, arrays = snapshot.facts, {name: a.copy() for name, a in snapshot.arrays.items()}
-    run.use_build(facts.get("from_noise", False))
-    warmup, fitter = run.new_warmup(), run.build.fitter
+    warmup = run.new_warmup()
+    warmup.kind, warmup.stage = getattr(run.kinds, facts["kind"]), facts["stage"]
     rival = None if facts["rival"] is None else Rival(*facts["rival"])
-    warmup.stage = facts["stage"]
-    warmup.found = warmup.found._replace(settled=facts["settled"], rival=rival)
-
-    paths = tuple(map(brownian, fitter.layout.blocks)) if facts["fitted"] else ()
-    responses = tuple(still(markov, 0) for markov in paths) if facts["responds"] else ()
-    given: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in facts["features"].items()
-    }
-    features = Features(**given)
-    outline = Reference(warmup.found.reference.metric, paths, responses, features)
-    reference = outline.with_arrays({n.removeprefix("reference"): a for n, a in arrays.items()})
-    steered = range(len(run.build.target.controls.feedback))
-    arrays = {f"tilt.{k}": np.zeros((2, fitter.layout.parameters)) for k in steered} | arrays
-    fitter.steer([Guide._make(arrays[f"{name}.{k}"] for name in Guide._fields) for k in steered])
-
+    warmup.findings = Findings(facts["settled"], rival)
     bits: Any = np.random.SFC64()
     stored = facts["rng"]
     bits.state = {**stored, "state": {"state": np.array(stored["state"]["state"], np.uint64)}}
-    chain = Chain(
-        fitter.potential(reference),
+    warmup.chain = Chain(
+        warmup.kind.restored(facts, arrays),
         State(arrays["q"], facts["psi"], arrays["out"]),
         [Move(**move) for move in facts["moves"]],
         np.random.Generator(bits),
-        run.build.gibbs,
+        warmup.kind.gibbs,
         facts["sweeps"],
     )
     record = Record(facts["settings"], facts["accepted"], facts["transitions"])
-    run.adopt(warmup, chain, facts["warmup_left"], record)
+    run.adopt(warmup, facts["warmup_left"], record)
+
+
+def from_format_1(snapshot: Snapshot) -> Snapshot:
+    """Its feedback on driving noise is gone, so a chain that had one must warm up again."""
+    return snapshot._replace(
+        facts=snapshot.facts | {"kind": None if "gain.0" in snapshot.arrays else "interpolated"}
+    )
+
+
+def can_go_on(run: Run, snapshot: Snapshot) -> bool:
+    return (
+        snapshot.facts["kind"] is not None
+        and getattr(run.kinds, snapshot.facts["kind"]) is not None
+    )

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import dis
+import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -15,11 +18,13 @@ from .mesh import Mesh
 Callback = Callable[[torch.Tensor, torch.Tensor], Any]
 PER_NODE = (
     "To give it a covariate or another path u with a value for each node, look that up by time: "
-    "u[torch.searchsorted(grid.times, t, right=True) - 1]."
+    "u[torch.searchsorted(grid.times, t, right=True) - 1], with u in time order. With subjects, "
+    "add up the changes so far: ((t[..., None] >= when) * change).sum(-1)."
 )
 _HOW_CALLED = (
     "It is called on many times at once, with time as the first axis of t and v: use torch "
-    f"functions, torch.where for `if`, and v[..., i] for a coordinate. {PER_NODE}"
+    "functions, torch.where for `if`, torch.as_tensor around NumPy's results, and v[..., i] with "
+    f"t[..., 0] for a coordinate. {PER_NODE}"
 )
 
 
@@ -28,7 +33,7 @@ class Coefficient:
 
     def __init__(self, name: str, given: Any, mesh: Mesh) -> None:
         self.name, self._mesh = name, mesh
-        self._given: Any = given if callable(given) else as_tensor(given)
+        self._given: Any = _as_it_is_now(given, {}) if callable(given) else as_tensor(given)
 
     def __call__(self, t: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
         if not callable(self._given):
@@ -56,6 +61,37 @@ class Coefficient:
 
     def broadcast(self, t: torch.Tensor, v: torch.Tensor, shape: tuple[int, ...]) -> torch.Tensor:
         return broadcast(self(t, v), shape, f"{self.name}(t, v)")
+
+
+def _as_it_is_now(function: Any, copies: dict[int, Any]) -> Any:
+    """A closure with cells of its own.
+
+    Pyro scores a site after the model has returned. By then a loop over paths has bound the same
+    names to its last parameters.
+    """
+    if not isinstance(function, types.FunctionType) or not function.__closure__:
+        return function
+    if id(function) in copies or _rebinds(function.__code__):
+        return copies.get(id(function), function)
+    try:
+        contents = [cell.cell_contents for cell in function.__closure__]
+    except ValueError:  # a name that is not bound yet
+        return function
+    cells = tuple(types.CellType() for _ in contents)
+    copy = copies[id(function)] = types.FunctionType(
+        function.__code__, function.__globals__, function.__name__, function.__defaults__, cells
+    )
+    copy.__kwdefaults__ = function.__kwdefaults__
+    vars(copy).update(vars(function))
+    for cell, value in zip(cells, contents, strict=True):
+        cell.cell_contents = _as_it_is_now(value, copies)
+    return copy
+
+
+@functools.lru_cache(256)
+def _rebinds(code: types.CodeType) -> bool:
+    stores = (i.argval for i in dis.get_instructions(code) if i.opname == "STORE_DEREF")
+    return any(name in code.co_freevars for name in stores)
 
 
 def broadcast(values: torch.Tensor, shape: tuple[int, ...], name: str) -> torch.Tensor:

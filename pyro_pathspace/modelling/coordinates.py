@@ -8,7 +8,6 @@ not freeze as the mesh is refined.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import torch
 
@@ -131,71 +130,29 @@ class UnitIncrements(Coordinates):
         return running_sum(self.scheme.over(root, states.diff(dim=0)))
 
 
-class Feedback(NamedTuple):
-    """Adds ``gain @ (state - centre)`` to the noise's drift, one of each for every step."""
-
-    gain: torch.Tensor
-    centre: torch.Tensor
-
-
 class DrivingNoise(Coordinates):
-    """Solves the SDE from its driving Wiener noise. Needs no density and no inverse scale.
-
-    With ``feedback`` the noise is steered towards a known path, and Girsanov's formula pays for
-    the steering (guided proposals; van der Meulen & Schauer 2017).
-    """
-
-    feedback: Feedback | None = None
-    nudge: torch.Tensor | None = None
-    """Added to the solution before the model sees it, to differentiate the data's terms."""
+    """Solves the SDE from its driving Wiener noise. Needs no density and no inverse scale."""
 
     def __init__(self, diffusion: Diffusion) -> None:
         super().__init__(diffusion, diffusion.noise_dim or diffusion.state_dim)
 
-    def _steered_step(
-        self,
-        y: torch.Tensor,
-        t: torch.Tensor,
-        dt: torch.Tensor,
-        dx: torch.Tensor,
-        *feedback: torch.Tensor,
-    ) -> torch.Tensor:
-        return self.scheme.step(y, t, dt, dx + _steering(y, *feedback) * dt)
-
     def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        t, dt = self.diffusion.clock(x)
-        first, dx = self.scheme.to_working(fixed[0]), x.diff(dim=0)
-        if self.feedback is None:
-            working = solve(self.scheme.step, first, (t, dt, dx))
-            weight = x.new_zeros(x.shape[1:-1])
-            self.solution = working, dx
-        else:
-            working = solve(self._steered_step, first, (t, dt, dx, *self.feedback))
-            steering = _steering(working[:-1], *self.feedback)
-            weight = change_of_drift(-steering, dx, dt).sum(-1)
-            self.solution = working, dx + steering * dt
-        if self.nudge is not None:
-            working = working + self.nudge
-        if self.scheme.lamperti is None:
-            # An exploded solve is impossible even where no data would notice.
-            return working, weight.masked_fill(~working[-1].isfinite().all(-1), -math.inf)
-        possible = self.scheme.is_state(working).all(0).all(-1)
-        return self.scheme.from_working(working), weight.masked_fill(~possible, -math.inf)
+        first = self.scheme.to_working(fixed[0])
+        working = solve(self.scheme.step, first, (*self.diffusion.clock(x), x.diff(dim=0)))
+        return self._solved(working, x.new_zeros(x.shape[1:-1]))
+
+    def _solved(
+        self, working: torch.Tensor, weight: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """An exploded solve is impossible even where no data would notice."""
+        possible = self.scheme.is_state(working).all(0) & working[-1].isfinite()
+        return self.scheme.from_working(working), weight.masked_fill(~possible.all(-1), -math.inf)
 
     def _inverse(
         self, states: torch.Tensor, fixed: torch.Tensor, fresh: torch.Tensor
     ) -> torch.Tensor:
-        scheme = self.scheme
-        t, dt = self.diffusion.clock(states)
-        working = scheme.to_working(states)
-        dw = _noise_for(scheme, working, t, dt, fresh.diff(dim=0))
-        if self.feedback is not None:
-            dw = dw - _steering(working[:-1], *self.feedback) * dt
-        return running_sum(dw)
-
-
-def _steering(y: torch.Tensor, gain: torch.Tensor, centre: torch.Tensor) -> torch.Tensor:
-    return matvec(gain, y - centre)
+        working, clock = self.scheme.to_working(states), self.diffusion.clock(states)
+        return running_sum(noise_for(self.scheme, working, *clock, fresh.diff(dim=0)))
 
 
 class FractionalDrive(Coordinates):
@@ -221,14 +178,14 @@ class FractionalDrive(Coordinates):
     def to_brownian(self, path: torch.Tensor) -> torch.Tensor:
         diffusion, white = self.diffusion, self._white(self.prior.sample()).to(path.dtype)
         states, noise = diffusion.time_first(path), diffusion.fractional
-        dw = _noise_for(
+        dw = noise_for(
             self.scheme, states, *diffusion.clock(states), noise.colour(white).movedim(-1, 0)
         )
         white = noise.condition(white, dw.movedim(0, -1)).unflatten(-1, (2, -1)).flatten(-3, -2)
         return self.prior.from_time_last(running_sum(white.movedim(-1, 0)).movedim(0, -1))
 
 
-def _noise_for(
+def noise_for(
     scheme: Scheme, working: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, dw: torch.Tensor
 ) -> torch.Tensor:
     """The increments nearest to ``dw`` that give these states."""

@@ -143,13 +143,22 @@ def _check_lamperti(scheme: Scheme, t: torch.Tensor, states: torch.Tensor) -> No
 
 
 def _check_elementwise(scheme: Scheme, t: torch.Tensor, states: torch.Tensor) -> None:
+    # At one state throughout, a mean or a roll over time would pass.
+    rise = torch.linspace(0, 0.05, len(states), dtype=states.dtype).reshape(
+        -1, *[1] * (states.dim() - 1)
+    )
+    varied = states + rise * (states + (states == 0))
     for name, callback in (("drift", scheme.drift_at), ("scale", scheme.scale_at)):
-        together = callback(t, states)
+        try:
+            together, states = callback(t, varied), varied
+        except (ValueError, RuntimeError, IndexError):  # outside the state space
+            together = callback(t, states)
         for step in (1, -1):
             alone = callback(t[step], states[step])
             size = float(together.detach().nan_to_num(0, 0, 0).abs().max())
             if not torch.allclose(together[step], alone, 1e-3, 1e-4 * size + 1e-6, equal_nan=True):
                 raise ValueError(
                     f"{name}(t, v) must be elementwise in time, which is the first axis of v, and "
-                    "free of randomness. Pick a vector's coordinates with v[..., i], not v[i]."
+                    "free of randomness. Pick a vector's coordinates with v[..., i], not v[i], "
+                    "and name the axis in v.mean(-1, keepdim=True) or v.roll(1, -1)."
                 )

@@ -73,11 +73,11 @@ class Scheme:
         return self._as_vector(is_image(self.lamperti, self._as_given(y)))
 
     def lamperti_slope(self, v: torch.Tensor) -> torch.Tensor:
-        return _slope(self.to_working, v)
+        return slope_of(self.to_working, v)
 
     def unit_drift(self, t: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
         """Itô's formula, ``η' b + ½ η'' s²``, where ``η' s = ±1`` gives ``η'' s = -η' s'``."""
-        correction = 0.5 * self.scale_at(t, v) * _slope(lambda u: self.scale_at(t, u), v)
+        correction = 0.5 * self.scale_at(t, v) * slope_of(lambda u: self.scale_at(t, u), v)
         return self.lamperti_slope(v) * (self.drift_at(t, v) - correction)
 
     def step(
@@ -105,7 +105,7 @@ def log_normal(noise: torch.Tensor, dt: torch.Tensor) -> torch.Tensor:
     return -0.5 * (noise * noise / dt + (2 * math.pi * dt).log())
 
 
-def _slope(function: Callable[[torch.Tensor], torch.Tensor], v: torch.Tensor) -> torch.Tensor:
+def slope_of(function: Callable[[torch.Tensor], torch.Tensor], v: torch.Tensor) -> torch.Tensor:
     """The derivative of an elementwise function; differentiable if the function's value is."""
     differentiable = function(v).requires_grad
     with torch.enable_grad():

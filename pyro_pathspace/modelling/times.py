@@ -59,7 +59,7 @@ def read_times(values: Any, what: str = "times") -> Times:
         raise ValueError(LATENT_MESH)
     if isinstance(values, list | tuple) and any(isinstance(x, torch.Tensor) for x in values):
         return Times(np.stack([read_times(x, what).values for x in values]))
-    array: np.ndarray
+    array: Any
     if isinstance(values, range):
         array = np.arange(values.start, values.stop, values.step)
     else:

@@ -6,7 +6,7 @@ import contextlib
 import math
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -14,45 +14,34 @@ import torch
 from ..compiler import Function, NativeFunction, PythonFunction, Tracer, Unsupported
 from ..precision import differentiable
 from ..provenance import users_stacklevel
-from .controls import Controls
 from .evaluation import evaluating, is_bad_index, is_numerical_failure
 from .target import Target, gradients
-from .walk import FromVector
+from .walk import FromVector, Walk
 
 _USUAL_GRADIENTS = 20_000
 Results = tuple[torch.Tensor, Sequence[torch.Tensor]]
-# Runs the model at a flat vector, and gives a number and some tensors.
-Readout = Callable[[torch.Tensor, Controls], Results]
+# Runs the model at a flat vector and a heat, and gives a number and some tensors.
+Readout = Callable[[torch.Tensor, torch.Tensor], Results]
+Pick = Callable[[Walk], Sequence[torch.Tensor]]
 
 
 def density(target: Target) -> Readout:
     """Φ and its gradient."""
 
-    def read(x: torch.Tensor, controls: Controls) -> Results:
+    def read(x: torch.Tensor, heat: torch.Tensor) -> Results:
         pieces = target.pieces(x)
-        value = target.run(FromVector(target.plan, controls, pieces)).potential()
+        walk = FromVector(target.plan, pieces)
+        walk.heat = heat
+        value = target.run(walk).potential()
         return value, gradients(value, list(pieces.values()))
 
     return read
 
 
-def site_values(
-    target: Target,
-    names: Sequence[str],
-    unconstrained: Sequence[str] = (),
-    kept: Mapping[str, torch.Tensor] | None = None,
-) -> Readout:
-    """The values of sites, in the model's units unless listed as ``unconstrained``."""
-
-    def read(x: torch.Tensor, controls: Controls) -> Results:
+def site_values(target: Target, pick: Pick) -> Readout:
+    def read(x: torch.Tensor, heat: torch.Tensor) -> Results:
         pieces = {key: piece.detach() for key, piece in target.pieces(x).items()}
-        walk = target.run(FromVector(target.plan, controls, pieces))
-        return torch.zeros(()), [
-            walk.free[name, "value"]
-            if name in unconstrained
-            else walk.sites[name].at_nodes((kept or {}).get(name))
-            for name in names
-        ]
+        return torch.zeros(()), pick(target.run(FromVector(target.plan, pieces)))
 
     return read
 
@@ -65,7 +54,7 @@ class Backend:
 
     def __init__(self, target: Target, jit_compile: bool | None) -> None:
         self.target, self._required = target, jit_compile is True
-        self.is_native = jit_compile is not False
+        self.is_native, self._heat = jit_compile is not False, np.ones(2)
         self._compiled: list[tuple[NativeFunction, Function]] = []
 
     def build(self, readout: Readout, points: Sequence[np.ndarray]) -> Function:
@@ -94,19 +83,10 @@ class Backend:
             return False
         return True
 
-    def set_feedback(self, name: str, *arrays: np.ndarray) -> None:
-        for tensor, values in zip(self.target.controls.steering(name), arrays, strict=True):
-            tensor.numpy()[...] = values.reshape(tensor.shape)
-        self.target.controls.map(self._pass_on)
-
     def temper(self, data: float, dynamics: float) -> None:
-        self.target.controls.heat.numpy()[:] = data, dynamics
-        self._pass_on("heat", self.target.controls.heat)
-
-    def _pass_on(self, label: str, tensor: torch.Tensor) -> torch.Tensor:
+        self._heat[:] = data, dynamics
         for native, _ in self._compiled:
-            native.parameters[label][...] = tensor.numpy()
-        return tensor
+            native.parameters["heat"][...] = self._heat
 
     def _fall_back(self, cause: Unsupported, x: np.ndarray) -> None:
         if self._required:
@@ -117,7 +97,7 @@ class Backend:
         self.is_native = False
         gradient, began = density(self.target), time.perf_counter()
         with evaluating(), contextlib.suppress(Exception):
-            gradient(torch.tensor(x[: self.target.layout.size]), self.target.controls)
+            gradient(torch.tensor(x[: self.target.layout.size]), torch.tensor(self._heat))
         seconds = time.perf_counter() - began
         warnings.warn(
             f"The model runs eagerly, since it cannot be compiled: {cause}.\nThat is right, but "
@@ -129,10 +109,10 @@ class Backend:
 
     def _native(self, readout: Readout, x: np.ndarray) -> NativeFunction:
         tracer = Tracer(x)
-        controls = self.target.controls.map(lambda label, t: tracer.parameter(label, t.numpy()))
+        heat = tracer.parameter("heat", self._heat)
         with differentiable(), tracer.recording() as traced, evaluating():
             try:
-                value, outputs = readout(traced, controls)
+                value, outputs = readout(traced, heat)
                 outputs = [output.double() for output in outputs]
             except Exception as error:
                 # A solve's values are only stand-ins while tracing, and may break the model.
@@ -142,7 +122,7 @@ class Backend:
 
         def rerun() -> None:
             with evaluating():
-                readout(torch.tensor(x), self.target.controls)
+                readout(torch.tensor(x), torch.tensor(self._heat))
 
         tracer.refuse_caught_failures(rerun)
         return tracer.compile(value, outputs)
@@ -150,7 +130,7 @@ class Backend:
     def _eager(self, readout: Readout, example: np.ndarray) -> PythonFunction:
         def read(x: np.ndarray) -> tuple[float, np.ndarray]:
             with evaluating():
-                value, outputs = readout(torch.tensor(x), self.target.controls)
+                value, outputs = readout(torch.tensor(x), torch.tensor(self._heat))
                 flat = [output.detach().double().reshape(-1) for output in outputs]
             return value.item(), torch.cat(flat).numpy() if flat else np.empty(0)
 

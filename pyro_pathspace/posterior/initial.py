@@ -10,7 +10,6 @@ from pyro.infer.autoguide import initialization
 
 from ..modelling.brownian import BrownianPathPrior
 from ..modelling.diffusion import Diffusion
-from .controls import Controls
 from .site import Site
 from .slots import Key
 from .walk import Plan, Walk
@@ -48,13 +47,12 @@ class FromValues(Walk):
     def __init__(
         self,
         plan: Plan,
-        controls: Controls,
         values: Mapping[str, torch.Tensor],
         strategy: InitStrategy = near_prior_median,
         roughness: float = 1.0,
         check: bool = False,
     ) -> None:
-        super().__init__(plan, controls, check)
+        super().__init__(plan, check)
         self._values, self._strategy, self._roughness = dict(values), strategy, roughness
 
     def _given(self, site: Site) -> torch.Tensor | None:

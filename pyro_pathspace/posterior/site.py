@@ -199,6 +199,13 @@ class Site:
         return bool((faults if self.mask is None else faults & self.mask).any())
 
 
+def gaussian_parts(law: Any) -> tuple[torch.Tensor, torch.Tensor] | None:
+    """The mean and spread of a law whose unconstrained values are independent normals."""
+    while isinstance(law, torch.distributions.Independent):
+        law = law.base_dist
+    return (law.loc, law.scale) if type(law) in (dist.Normal, dist.LogNormal) else None
+
+
 def bounds(constraint: Any) -> Iterator[torch.Tensor]:
     """The tensors that a constraint is made of."""
     for part in vars(constraint).values():

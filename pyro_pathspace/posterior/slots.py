@@ -30,8 +30,6 @@ class Slot:
     """The power to which a path's density is raised."""
     plate: tuple[str, int] | None = None
     """The name and size of the plate that the tensor's first axis runs over, if it has just one."""
-    steered_dim: int = 0
-    """For driving noise under feedback, the dimension of the state."""
     span: slice = field(default_factory=lambda: slice(0))
 
     @property
@@ -69,7 +67,6 @@ class Slot:
             self.span.start,
             np.broadcast_to(steps, (*batch, nodes - 1)).reshape(batch.numel(), nodes - 1),
             pinned.reshape(dim, batch.numel(), nodes),
-            self.steered_dim > 0,
         )
 
 

@@ -16,15 +16,16 @@ from pyro import poutine
 
 from ..compiler.solve import gradient_of_sum
 from ..doubts import collecting
-from ..modelling.coordinates import DrivingNoise, Feedback
 from ..modelling.pins import OutsideSupport
 from ..precision import MODEL_LOCK
 from ..widening import ON_A_GPU, active_widening
 from .as_written import doubt_widening
-from .controls import Controls
+from .effects import find_effects
 from .evaluation import NUMERICAL_FAILURES, evaluating, is_bad_index, is_numerical_failure
 from .initial import FromValues, InitStrategy, Locating, near_origin, near_prior_median
 from .misreading import doubt_sites
+from .replay import Replay
+from .site import Site
 from .slots import Key, arrange
 from .walk import SITES_CHANGE, FromVector, Plan, Walk
 
@@ -42,44 +43,23 @@ class Target:
         kwargs: Mapping[str, Any],
         *,
         gibbs_sites: Sequence[str] = (),
-        steer: bool = False,
         strategy: InitStrategy | None = None,
-        like: Target | None = None,
         admit: Callable[[list[Any]], None] | None = None,
     ) -> None:
         self._model, self._args, self._kwargs = model, args, kwargs
         self._strategy = strategy
         if torch.get_default_device().type != "cpu":
             raise ValueError(f"torch's default device is {torch.get_default_device()}. {ON_A_GPU}")
-        self.plan = Plan(frozenset(gibbs_sites), steer, admit=admit)
+        self.plan = Plan(frozenset(gibbs_sites), admit=admit)
         self.doubts: list[str] = []
         """What may not be read as the user meant it."""
-        self.controls = Controls()
-        if like is None:
-            self.dtype: torch.dtype = self._model_dtype()
-            self.example = self._first_valid_walk({})
-        else:
-            self.dtype = like.dtype
-            self.plan.systems = dict.fromkeys(like.plan.solvable, DrivingNoise)
-            values = {name: like.example.sites[name].value.detach() for name in like.latent_names}
-            self.example = self._first_valid_walk(values)
+        self.has_gradient = True
+        self.dtype = self._model_dtype()
+        self.example = self._first_valid_walk({})
         self.plan.names = set(self.example.sites)
         self.plan.slots, self.layout = arrange(self.plan.slots)
         self.latent_names: list[str] = sorted({name for name, _ in self.plan.slots})
-        if like is None:
-            self._check_structure()
-        else:
-            self.plan.unused, self.plan.keeps_copies = like.plan.unused, like.plan.keeps_copies
-        for (name, _), slot in self.plan.slots.items():
-            if slot.steered_dim and slot.prior is not None:
-                shape = (len(slot.prior.mesh) - 1, *slot.prior.batch_shape)
-                gain = torch.zeros(*shape, slot.prior.state_dim or 1, slot.steered_dim).double()
-                self.controls.feedback[name] = Feedback(gain, gain[..., 0, :].clone())
-                self.controls.tilt[name] = torch.zeros(2, self.layout.parameters).double()
-
-    def from_noise(self) -> Target:
-        """The same posterior, with the paths in ``plan.solvable`` solved from driving noise."""
-        return Target(self._model, self._args, self._kwargs, steer=True, like=self)
+        self._check_structure()
 
     def run(self, walk: AnyWalk) -> AnyWalk:
         """Call inside ``evaluating()``."""
@@ -96,6 +76,10 @@ class Target:
             raise ValueError(SITES_CHANGE.format(min(plan.names - set(walk.sites))))
         return walk
 
+    def replay(self, values: Mapping[str, torch.Tensor]) -> dict[str, Site]:
+        """Every site, given the latent ones in the model's units."""
+        return Replay(values).run(self._model, self._args, self._kwargs)
+
     def pieces(self, x: torch.Tensor) -> dict[Key, torch.Tensor]:
         return {
             key: x[slot.span].detach().requires_grad_() for key, slot in self.plan.slots.items()
@@ -103,7 +87,7 @@ class Target:
 
     def walk_at(self, x: np.ndarray, check: bool = False) -> FromVector:
         """Call inside ``evaluating()``."""
-        return self.run(FromVector(self.plan, self.controls, self.pieces(torch.tensor(x)), check))
+        return self.run(FromVector(self.plan, self.pieces(torch.tensor(x)), check))
 
     def flatten(self, walk: Walk) -> np.ndarray:
         slots = self.plan.slots.items()
@@ -116,10 +100,14 @@ class Target:
             sites = self.walk_at(x).sites
         return {name: sites[name].value.detach() for name in self.latent_names}
 
+    def potential_at(self, x: np.ndarray) -> float:
+        with evaluating():
+            return self.walk_at(x).potential().item()
+
     def locate(self, values: Mapping[str, torch.Tensor]) -> np.ndarray:
         """The flat vector at which the latent sites take these values, in the model's units."""
         with evaluating():
-            return self.flatten(self.run(Locating(self.plan, self.controls, values)))
+            return self.flatten(self.run(Locating(self.plan, values)))
 
     def starting_points(self, values: Mapping[str, torch.Tensor], count: int) -> list[np.ndarray]:
         """Valid points that keep ``values``; just one if the user chose how to make the rest."""
@@ -134,7 +122,7 @@ class Target:
             near_origin if (first + number) % 4 == 3 else near_prior_median
         )
         roughness = 0.5 ** (number // 2)
-        return FromValues(self.plan, self.controls, values, strategy, roughness, check=True)
+        return FromValues(self.plan, values, strategy, roughness, check=True)
 
     def _first_valid_walk(self, values: Mapping[str, torch.Tensor], first: int = 0) -> FromValues:
         failure: Exception | None = None
@@ -164,8 +152,8 @@ class Target:
     def _model_dtype(self) -> torch.dtype:
         """The widest dtype of the latent sites when the model runs as it was written."""
         dtype = torch.get_default_dtype()
-        plan = Plan(self.plan.gibbs_sites, False, admit=self.plan.admit)
-        walk = FromValues(plan, self.controls, {}, roughness=0.0)
+        plan = Plan(self.plan.gibbs_sites, admit=self.plan.admit)
+        walk = FromValues(plan, {}, roughness=0.0)
         # Whatever goes wrong here is either met again in float64, or cured by it.
         quiet = contextlib.suppress(Exception)
         with MODEL_LOCK, quiet, collecting(), pyro.validation_enabled(False), poutine.block():
@@ -191,31 +179,39 @@ class Target:
             )
         x = self.flatten(self.example)
         self._refuse_randomness(x)
-        self._find_doubts(x)
+        self._inspect(x)
         self._find_unused(x)
 
-    def _find_doubts(self, x: np.ndarray) -> None:
+    def _inspect(self, x: np.ndarray) -> None:
+        """One run with a gradient, and with no site summed out."""
         plan = replace(self.plan, summed=set(), names=None, slots=dict(self.plan.slots))
-        values = {name: site.value.detach() for name, site in self.example.sites.items()}
         with evaluating() as self.doubts:
-            walk = self.run(FromVector(plan, self.controls, self.pieces(torch.tensor(x))))
+            walk = self.run(FromVector(plan, self.pieces(torch.tensor(x))))
             doubt_sites(walk.sites)
+            terms, slots = walk.terms(), self.plan.slots.items()
+            names = [n for (n, part), s in slots if (part, s.role) == ("value", "parameter")]
+            leaves = [walk.free[name, "value"] for name in names]
+            leaves += [free for free in walk.free.values() if free.requires_grad]
             try:
-                gradients(walk.potential(), [v for v in walk.free.values() if v.requires_grad])
+                slopes = gradients(sum(terms.values(), torch.zeros(())), leaves, retain_graph=True)
+                self.has_gradient = all(slope.isfinite().all() for slope in slopes[: len(names)])
+                self.plan.effects = find_effects(
+                    walk, terms, dict(zip(names, slopes, strict=False))
+                )
             except RuntimeError as error:
                 self.plan.keeps_copies = "modified by an inplace operation" in str(error)
             widening = active_widening.get()
         if widening is not None and widening.has_widened:
-            latent = {name: values[name] for name in (*self.latent_names, *self.plan.summed)}
+            latent = (*self.latent_names, *self.plan.summed)
+            values = {name: self.example.sites[name].value.detach() for name in latent}
             with collecting() as more:
-                doubt_widening(self._model, self._args, self._kwargs, latent, self.dtype)
+                doubt_widening(self._model, self._args, self._kwargs, values, self.dtype)
             self.doubts += more
 
     def _refuse_randomness(self, x: np.ndarray) -> None:
         before = torch.get_rng_state()
         try:
-            with evaluating():
-                first = self.walk_at(x).potential().item()
+            first = self.potential_at(x)
         except Exception as error:  # all that is new in this run is the summing out
             if not self.plan.summed:
                 raise
@@ -224,13 +220,13 @@ class Target:
                 "depends on one, an axis of some site has no plate, or the model cannot take all "
                 "their values at once. Name them in gibbs_sites, and draw them in gibbs_fn."
             ) from error
-        with evaluating():
-            second = self.walk_at(x).potential().item()
+        second = self.potential_at(x)
         if not torch.equal(before, torch.get_rng_state()) or not math.isclose(first, second):
             raise ValueError(
                 "The model draws random numbers outside pyro.sample (torch.randn, dropout, a "
-                "blocked site), so its density is not a function of its sites. Make each draw a "
-                "sample site, or draw it once and pass it in."
+                "blocked site), or changes its data in place, so its density is not a function of "
+                "its sites. Make each draw a sample site, or draw it once and pass it in; write "
+                "y = 2 * y, not y *= 2."
             )
 
     def _find_unused(self, x: np.ndarray) -> None:
@@ -264,8 +260,10 @@ def _copy(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.detach().clone()
 
 
-def gradients(value: torch.Tensor, leaves: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+def gradients(
+    value: torch.Tensor, leaves: Sequence[torch.Tensor], **options: Any
+) -> list[torch.Tensor]:
     if len(leaves) <= 1 or not value.requires_grad:
-        return [gradient_of_sum(value, leaf) for leaf in leaves]
-    found = torch.autograd.grad(value, leaves, allow_unused=True)
+        return [gradient_of_sum(value, leaf, **options) for leaf in leaves]
+    found = torch.autograd.grad(value, leaves, allow_unused=True, **options)
     return [torch.zeros_like(x) if g is None else g for x, g in zip(leaves, found, strict=True)]

@@ -21,21 +21,16 @@ from ..modelling.brownian import BrownianPathPrior, PathDistribution
 from ..modelling.coordinates import (
     Coordinates,
     DrivingNoise,
-    Feedback,
-    UnitIncrements,
-    UnitVolatility,
 )
 from ..modelling.data import as_tensor
 from ..modelling.diffusion import Diffusion
 from ..modelling.reparam import (
     CoordinateSystem,
     choose_coordinates,
-    is_bridged,
     settle_start,
     start_law,
 )
 from ..modelling.times import LATENT_MESH
-from .controls import Controls
 from .site import Site
 from .slots import MAX_UNKNOWNS, Key, Role, Slot
 
@@ -50,17 +45,15 @@ class Plan:
     """What is settled about the model once, on its first run."""
 
     gibbs_sites: frozenset[str]
-    steer: bool
-    """Whether driving noise gets a feedback."""
     slots: dict[Key, Slot] = field(default_factory=dict)
     names: set[str] | None = None
     systems: dict[str, CoordinateSystem] = field(default_factory=dict)
-    solvable: set[str] = field(default_factory=set)
-    """Diffusions that are in other coordinates by default, but could be solved from their noise."""
     summed: set[str] = field(default_factory=set)
     """Discrete sites that are summed out."""
     unused: set[str] = field(default_factory=set)
     """Sites whose masked entries affect nothing. These keep their prior, so as not to drift."""
+    effects: dict[str, Any] = field(default_factory=dict)
+    """See ``effects.find_effects``."""
     plate_nesting: int = 0
     keeps_copies: bool = False
     """Whether the model overwrites what its gradient needs, as in ``x[k + 1] = a * x[k]``."""
@@ -71,10 +64,12 @@ class Plan:
 class Walk(Messenger):
     """Records every site. Subclasses say where the values come from."""
 
-    def __init__(self, plan: Plan, controls: Controls, check: bool = False) -> None:
+    heat: Any = (1.0, 1.0)
+    """Powers of the data's and of the dynamics' densities; one except while looking for modes."""
+
+    def __init__(self, plan: Plan, check: bool = False) -> None:
         super().__init__()
-        self.plan, self.controls, self.check = plan, controls, check
-        self.nudges: dict[str, torch.Tensor] = {}
+        self.plan, self.check = plan, check
         self.sites: dict[str, Site] = {}
         self.free: dict[Key, torch.Tensor] = {}
         self.coordinates: dict[str, Coordinates] = {}
@@ -100,7 +95,11 @@ class Walk(Messenger):
             return
         name = msg["name"]
         if name in self.sites:
-            raise ValueError(f"The model has two sites named {name!r}; rename one.")
+            raise ValueError(
+                f"The model has two sites named {name!r}; rename one. A PyroModule with PyroSample "
+                "weights that is called twice, as in a drift, must be part of a model that is "
+                "itself a PyroModule."
+            )
         if self.plan.names is not None and name not in self.plan.names:
             raise ValueError(SITES_CHANGE.format(name))
         site = self.sites[name] = Site(msg)
@@ -193,7 +192,7 @@ class Walk(Messenger):
         def correction() -> torch.Tensor:
             """The site's log density and Jacobian, beyond the Brownian part left to the sampler."""
             is_noise = isinstance(self.coordinates.get(name), DrivingNoise)
-            total = weight.sum() * (1.0 if is_noise else self.controls.heat[1]) + extra
+            total = weight.sum() * (1.0 if is_noise else self.heat[1]) + extra
             if not site.is_weighted:
                 return total  # type: ignore[no-any-return]
             density = law.log_prob(path)
@@ -210,27 +209,9 @@ class Walk(Messenger):
     def _coordinates(self, site: Site) -> Coordinates:
         if site.name not in self.plan.systems:
             wanted = site.msg["infer"].get("coordinates", "auto")
-            system = self.plan.systems[site.name] = choose_coordinates(site.law, wanted)
-            is_open = wanted == "auto" and not site.is_weighted and not is_bridged(site.law)
-            if is_open and system in (UnitVolatility, UnitIncrements):
-                self.plan.solvable.add(site.name)
-        coordinates = self.coordinates[site.name] = self.plan.systems[site.name](site.law)
-        if isinstance(coordinates, DrivingNoise):
-            coordinates.feedback = self._feedback(site.name)
-            coordinates.nudge = self.nudges.get(site.name)
-        return coordinates
-
-    def _feedback(self, name: str) -> Feedback | None:
-        """Its gain follows the parameters met so far, within a bounded factor."""
-        if name not in self.controls.feedback:
-            return None
-        (slopes, origin), change = self.controls.tilt[name], torch.zeros(())
-        for key, free in self.free.items():
-            slot = self.plan.slots[key]
-            if slot.role == "parameter" and slot.plate is None:
-                change = change + (slopes[slot.span] * (free.reshape(-1) - origin[slot.span])).sum()
-        gain, centre = self.controls.feedback[name]
-        return Feedback(gain * (change / (1 + change * change / 4).sqrt()).exp(), centre)
+            self.plan.systems[site.name] = choose_coordinates(site.law, wanted)
+        self.coordinates[site.name] = self.plan.systems[site.name](site.law)
+        return self.coordinates[site.name]
 
     def _register(
         self,
@@ -258,24 +239,28 @@ class Walk(Messenger):
             scale = np.asarray(torch.as_tensor(site.scale).detach(), np.float64)
             fits = scale.ndim <= len(slot.prior.batch_shape)
             slot.weight = scale if fits else 1.0
-            if self.plan.steer and isinstance(self.coordinates.get(site.name), DrivingNoise):
-                slot.steered_dim = (site.law.state_dim or 1) * (len(slot.prior.mesh) > 1)
         return slot
 
     def scored_sites(self) -> Iterator[Site]:
         """The sites whose own ``log_prob`` enters Φ; a latent path enters by its correction."""
         for site in self.sites.values():
-            if site.msg["is_observed"] or not isinstance(site.law, PathDistribution):
+            if (
+                not isinstance(site.law, PathDistribution)
+                or (site.name, "value") not in self.plan.slots
+            ):
                 yield site
+
+    def weigh(self, site: Site, log_prob: torch.Tensor) -> torch.Tensor:
+        return log_prob
 
     def terms(self) -> dict[str, torch.Tensor]:
         """Each site's share of ``-Φ``."""
         terms = {name: correction() for name, correction in self._corrections.items()}
         for site in self.scored_sites():
             with named(site.name), on_behalf_of(site.place):
-                term = site.log_prob().sum()
+                term = self.weigh(site, site.log_prob()).sum()
             if site.msg["is_observed"]:  # a factor is taken for a Girsanov term
-                term = term * self.controls.heat[0 if site.is_data else 1]
+                term = term * self.heat[0 if site.is_data else 1]
             terms[site.name] = terms.get(site.name, 0.0) + term
         return terms
 
@@ -297,11 +282,10 @@ class FromVector(Walk):
     def __init__(
         self,
         plan: Plan,
-        controls: Controls,
         pieces: Mapping[Key, torch.Tensor],
         check: bool = False,
     ) -> None:
-        super().__init__(plan, controls, check)
+        super().__init__(plan, check)
         self._pieces = pieces
 
     def parameter(self, key: Key, law: Any, transform: Any) -> torch.Tensor:
@@ -320,6 +304,9 @@ def named(name: str) -> Iterator[None]:
     except ValueError as error:
         if not str(error).startswith("Site "):
             error.args = (f"Site {name!r}: {error}",)
+        raise
+    except (RuntimeError, TypeError) as error:
+        error.add_note(f"At site {name!r}.")
         raise
 
 

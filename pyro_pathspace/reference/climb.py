@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from .potential import Reference
 _SEARCH_ROUNDS = 60
 
 
-def climb(fitter: Fitter, reference: Reference) -> tuple[Reference, bool]:
+def climb(
+    fitter: Fitter, reference: Reference, may_go_on: Callable[[], bool]
+) -> tuple[Reference, bool]:
     """Climbs the evidence bound, with the paths integrated out. Says whether it got there.
 
     A scale and a path are never optimised together: that optimum is degenerate.
@@ -34,6 +37,8 @@ def climb(fitter: Fitter, reference: Reference) -> tuple[Reference, bool]:
             and np.abs(growth[fitter.groups.shared]).max(initial=0) < 0.7
         ):
             return reference, True
+        if not may_go_on():
+            break
     return reference, False
 
 

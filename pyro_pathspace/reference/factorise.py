@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from ..compiler import NativeFunction, Tracer
-from ..compiler.loops import scan
 from ..compiler.solve import solve
 from ..layout import PathBlock
 from ..precision import default_dtype, differentiable
@@ -113,32 +112,3 @@ def _tridiagonal(diagonals: torch.Tensor, links: torch.Tensor, least: torch.Tens
     passed = solve(step, torch.zeros_like(links[0]).flatten(-2), backward)[:-1].flip(0)
     covariance = _inverse(cholesky(diagonals - passed.unflatten(-1, square), least))
     return -matmul(covariance, links), *_scale_and_shear(covariance)
-
-
-def riccati(
-    of_state: torch.Tensor, of_noise: torch.Tensor, data: torch.Tensor, steps: torch.Tensor
-) -> Tensors:
-    """Feedback gain, log scale and shear of the noise, by a backward Kalman pass.
-
-    ``of_state`` and ``of_noise`` are the steps' Jacobians, and ``data`` the data's curvature at
-    the node where each step ends.
-    """
-    prior = torch.eye(of_noise.shape[-1]) / steps.unsqueeze(-1)
-
-    def noise_law(
-        ahead: torch.Tensor, a: torch.Tensor, b: torch.Tensor, own: torch.Tensor
-    ) -> Tensors:
-        reach = matmul(b.mT, ahead)
-        return _inverse(cholesky(own + matmul(reach, b))), matmul(reach, a)
-
-    def step(later: torch.Tensor, here: torch.Tensor, *linear: torch.Tensor) -> torch.Tensor:
-        ahead, (a, b, own) = later + here, linear
-        covariance, cross = noise_law(ahead, a, b, own)
-        gain = -matmul(covariance, cross)
-        closed = a + matmul(b, gain)  # Joseph's form, which rounding cannot make indefinite
-        return matmul(closed.mT, matmul(ahead, closed)) + matmul(gain.mT, matmul(own, gain))
-
-    backward = [values.flip(0) for values in (data, of_state, of_noise, prior)]
-    later = scan(step, torch.zeros_like(data[0]), backward)[:-1].flip(0)
-    covariance, cross = noise_law(later + data, of_state, of_noise, prior)
-    return -matmul(covariance, cross) / steps.unsqueeze(-1), *_scale_and_shear(covariance)

@@ -112,12 +112,11 @@ def regroup(layout: Layout) -> Layout:
     for block in layout.blocks:
         dim, series, nodes = block.shape
         last = blocks[-1] if blocks else None
-        if dim > _LARGEST_BLOCK and not block.steered:
+        if dim > _LARGEST_BLOCK:
             pinned = block.pinned.reshape(1, dim * series, nodes)
             blocks.append(replace(block, steps=np.tile(block.steps, (dim, 1)), pinned=pinned))
         elif (
             last is not None
-            and not (last.steered or block.steered)
             and last.shape[0] + dim <= _LARGEST_MERGED
             and np.array_equal(last.steps, block.steps)
         ):

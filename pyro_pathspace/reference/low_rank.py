@@ -33,7 +33,7 @@ def rank_for(block: PathBlock, density: Function, x: np.ndarray) -> int:
     """Zero, unless moving the middle of a path changes the gradient towards both its ends."""
     free = is_free(block)
     nodes, shift = len(free), np.zeros(len(x))
-    if block.steered or nodes < 8:
+    if nodes < 8:
         return 0
     part_of(shift, block)[nodes // 2] = 0.1 * np.sqrt(block.steps.min()) * free[nodes // 2]
     change = np.abs(part_of(density(x + shift)[1] - density(x)[1], block)) * free

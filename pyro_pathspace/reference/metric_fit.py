@@ -2,44 +2,46 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from . import transport
-from .fit import HALF_WIDTH, Fitter
+from .fit import HALF_WIDTH, Prober
 from .parameters import Curvature, choose_swell, rewhiten
 from .path_fit import score
 from .potential import Potential, Reference
 
 CURVATURE_FLOOR = 0.04  # so a spread grows at most fivefold in one update
 _PROBE = 1e-3
-_MOST_SWELLING = 32
+_MOST_SWELLING, _MOST_EXACT = 64, 12
 
 
-def first_scales(fitter: Fitter, reference: Reference) -> Reference:
+def first_scales(prober: Prober, reference: Reference) -> Reference:
     for _ in range(6):
-        reference = rescale(fitter, reference)
+        reference = rescale(prober, reference)
     return reference
 
 
-def rescale(fitter: Fitter, reference: Reference, points: np.ndarray | None = None) -> Reference:
+def rescale(prober: Prober, reference: Reference, points: np.ndarray | None = None) -> Reference:
     """Matches the metric to the curvature, without letting it reach into impossible regions."""
-    if fitter.layout.parameters == fitter.layout.discrete:
+    if prober.layout.parameters == prober.layout.discrete:
         return reference
-    potential = fitter.potential(reference)
-    curvature = mean_curvature(fitter, potential, fitter.probes if points is None else points)
+    potential = prober.potential(reference)
+    curvature = mean_curvature(prober, potential, prober.probes if points is None else points)
     metric = reference.metric
     if curvature is not None:
         metric = rewhiten(metric, curvature, CURVATURE_FLOOR)
     if points is not None:
         return reference._replace(metric=metric)
-    count = fitter.layout.parameters
-    level = score(potential, fitter.paths.probes).value
+    count = prober.layout.parameters
+    level = score(potential, prober.path_probes).value
     for _ in range(20):
         reference = reference._replace(metric=metric)
-        excess = score(fitter.potential(reference), fitter.probes).value - level
+        excess = score(prober.potential(reference), prober.probes).value - level
         if not excess > 3 + count:
             break
-        shrink = np.where(fitter.groups.shared < fitter.layout.discrete, 1.0, 0.6)
+        shrink = np.where(prober.groups.shared < prober.layout.discrete, 1.0, 0.6)
         metric = metric._replace(
             root=metric.root * shrink,
             coupling=metric.coupling * shrink,
@@ -48,10 +50,10 @@ def rescale(fitter: Fitter, reference: Reference, points: np.ndarray | None = No
     return reference
 
 
-def mean_curvature(fitter: Fitter, potential: Potential, points: np.ndarray) -> Curvature | None:
+def mean_curvature(prober: Prober, potential: Potential, points: np.ndarray) -> Curvature | None:
     """The mean Hessian in ``u``. One probe serves the same parameter of every member."""
-    shared, local, _ = fitter.groups
-    count = fitter.layout.parameters
+    shared, local, _ = prober.groups
+    count = prober.layout.parameters
     columns = np.zeros((len(shared) + local.shape[1], count))
     valid = 0
     for q in points:
@@ -67,37 +69,65 @@ def mean_curvature(fitter: Fitter, potential: Potential, points: np.ndarray) -> 
         return None
     of_shared, of_local = np.split(columns / valid, [len(shared)])
     dense, cross = of_shared[:, shared], np.moveaxis(of_shared[:, local], 0, -1)
-    whole = fitter.layout.discrete
+    whole = prober.layout.discrete
     dense[:whole], dense[:, :whole], cross[..., :whole] = 0.0, 0.0, 0.0
     dense[:whole, :whole] = np.eye(whole)
     return Curvature(dense, cross, np.moveaxis(of_local[:, local], 0, -1))
 
 
-def straighten(fitter: Fitter, reference: Reference) -> Reference:
-    """Learns how each parameter's spread changes with the shared ones, from the curvature."""
-    shared, whole = fitter.groups.shared, fitter.layout.discrete
+def straighten(prober: Prober, reference: Reference, standard: Any = False) -> Reference:
+    """Learns how each parameter's spread changes with the shared ones, from the curvature.
+
+    ``standard`` marks those that are known to be standard normal whatever the others are.
+    """
+    shared, whole = prober.groups.shared, prober.layout.discrete
     if not whole < len(shared) <= _MOST_SWELLING:
         return reference
     metric = reference.metric.without_swell()
-    potential = fitter.potential(reference._replace(metric=metric))
-    points = fitter.probes[:: max(len(fitter.probes) // 8, 1)] * np.where(
-        np.arange(fitter.layout.size) < fitter.layout.parameters, 0.5, 1.0
+    potential = prober.potential(reference._replace(metric=metric))
+    count = 8 if len(shared) <= _MOST_EXACT else 2
+    points = prober.probes[:: max(len(prober.probes) // count, 1)] * np.where(
+        np.arange(prober.layout.size) < prober.layout.parameters, 0.5, 1.0
     )
     slopes, local_slopes = np.zeros_like(metric.swell), np.zeros_like(metric.local_swell)
-    for j in range(whole, len(shared)):
-        at = np.arange(fitter.layout.size) == shared[j]
+    is_standard = np.broadcast_to(standard, prober.layout.parameters)[shared]
+    for j in (j for j in range(whole, len(shared)) if not is_standard[j]):
+        at = np.arange(prober.layout.size) == shared[j]
         below, above = (
-            mean_curvature(fitter, potential, np.where(at, s * HALF_WIDTH, points)) for s in (-1, 1)
+            _mean_diagonal(prober, potential, np.where(at, s * HALF_WIDTH, points)) for s in (-1, 1)
         )
         if below is not None and above is not None:
-            slopes[:, j] = _log_spread_slope(below.shared, above.shared)
-            local_slopes[..., j] = _log_spread_slope(below.local, above.local)
-    swell = choose_swell(slopes, fitter.layout.held)
+            slopes[:, j] = _log_spread_slope(below[0], above[0])
+            local_slopes[..., j] = _log_spread_slope(below[1], above[1])
+    swell = choose_swell(slopes, prober.layout.held)
     return reference._replace(metric=metric._replace(swell=swell, local_swell=local_slopes))
 
 
-def _log_spread_slope(below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    low, high = (np.diagonal(hessian, 0, -2, -1) for hessian in (below, above))
+def _mean_diagonal(
+    prober: Prober, potential: Potential, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Of the mean Hessian, for the shared parameters and the local ones.
+
+    With many, it is Hutchinson's estimate, whose cost does not grow with their number.
+    """
+    shared, local, _ = prober.groups
+    if len(shared) <= _MOST_EXACT:
+        found = mean_curvature(prober, potential, points)
+        return found and (np.diagonal(found.shared), np.diagonal(found.local, 0, -2, -1))
+    count, estimates = prober.layout.parameters, []
+    rng = np.random.default_rng(0)  # the same signs on either side, so that their errors cancel
+    for q in points:
+        base = potential(q)[1][:count]
+        for signs in rng.choice([-1.0, 1.0], (4, count)) * (
+            np.arange(count) >= prober.layout.discrete
+        ):
+            moved = potential(q + _PROBE * np.pad(signs, (0, len(q) - count)))[1][:count]
+            estimates.append(1 + signs * (moved - base) / _PROBE)
+    mean = np.mean(estimates, 0)
+    return (mean[shared], mean[local]) if np.isfinite(mean).all() else None
+
+
+def _log_spread_slope(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     slope = np.log(np.maximum(low, 0.05) / np.maximum(high, 0.05)) / (
         4 * transport.levelled(HALF_WIDTH)
     )

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..layout import Guide
 from .climb import climb
 from .fit import Fitter
 from .path_fit import Paths, Score
@@ -28,7 +27,6 @@ _CLOSE = 3.0  # nats
 class Mode(NamedTuple):
     paths: Paths
     score: Score
-    steering: list[Guide]
 
     def separation(self, other: Mode) -> np.ndarray:
         here, there = (np.array(mode.score.points) for mode in (self, other))
@@ -38,13 +36,14 @@ class Mode(NamedTuple):
 
 
 class Rival(NamedTuple):
-    """Another mode, by the entry of the flat vector that best tells it from the chosen one."""
+    """Another mode, by the entry of a state's outputs that best tells it from the chosen one."""
 
     entry: int
     here: float
     there: float
 
     def is_nearer(self, x: np.ndarray) -> bool:
+        """``x`` is the flat vector, and whatever the potential carries after it."""
         return bool(abs(x[self.entry] - self.there) < abs(x[self.entry] - self.here))
 
 
@@ -55,26 +54,27 @@ class Found(NamedTuple):
 
 
 def find_posterior(
-    fitter: Fitter, starts: Sequence[np.ndarray], rng: np.random.Generator
+    fitter: Fitter, starts: Sequence[np.ndarray], rng: np.random.Generator, calls: float
 ) -> Found | None:
-    """Alternates a search over the paths' modes with a climb in the parameters."""
+    """Alternates a search over the paths' modes with a climb in θ, for about so many ``calls``."""
+    may_go_on = fitter.allowance(calls)
     values = [fitter.start(x, 4)[1] for x in starts] if len(starts) > 1 else [0.0]
     reference, value = fitter.start(starts[int(np.argmin(values))], 40)
     if value == math.inf:
         return None
     settled, rival = False, None
     for attempt in range(4):
-        modes = _modes(
-            fitter, reference, rng, thorough=attempt > 0 or fitter.layout.parameters == 0
-        )
+        try:
+            modes = _modes(fitter, reference, rng, attempt > 0 or fitter.layout.parameters == 0)
+        finally:  # a failed search is survived, so it must not leave the model tempered
+            fitter.temper(1.0, 1.0)
         best = min(modes, key=lambda mode: mode.score.value)
         rival = _rival(best, modes)
         is_new = best.score.value < modes[0].score.value - 0.5 and _are_apart(best, modes[0])
-        fitter.steer((best if is_new or attempt == 0 else modes[0]).steering)
         if attempt and not is_new:
             break
-        reference, settled = climb(fitter, Reference(reference.metric, best.paths))
-        if fitter.layout.parameters == 0:
+        reference, settled = climb(fitter, Reference(reference.metric, best.paths), may_go_on)
+        if fitter.layout.parameters == 0 or not may_go_on():
             break
     return Found(reference, settled, rival)
 
@@ -90,19 +90,16 @@ def _modes(
     theta, paths = reference.metric.centre, fitter.paths
 
     def arrive(start: Paths, route: Sequence[tuple[float, float]] = ()) -> Mode:
-        try:
-            for heat in route:
-                fitter.temper(*heat)
-                start = paths.settle(theta, start, 5, steer=True, enough=1.0)[0]
-        finally:
-            fitter.temper(1.0, 1.0)
-        return Mode(*paths.settle(theta, start, 30, steer=True, enough=0.2), fitter.steering())
+        for heat in route:
+            fitter.temper(*heat)
+            start = paths.settle(theta, start, 5, afresh=True, enough=1.0)[0]
+        fitter.temper(1.0, 1.0)
+        return Mode(*paths.settle(theta, start, 30, afresh=True, enough=0.2))
 
     modes = [arrive(reference.paths)]
     if not reference.paths:
         return modes
     for route in _ROUTES:
-        fitter.release_steering()
         modes.append(arrive(paths.narrowed(paths.prior, 2.0), route))
     valid = [mode for mode in modes if mode.score.value < math.inf]
     if thorough and any(_are_apart(valid[0], mode) for mode in valid[1:]):
@@ -111,10 +108,9 @@ def _modes(
         for restart in range(_MOST_RESTARTS):
             # Some start from a route's end, which may be a poor fit in a better basin.
             origin = best if restart % 5 < 2 else valid[restart % len(valid)]
-            fitter.steer(origin.steering)
             route = _ROUTES[restart % 2][1 + restart // 2 % 2 :]
             fitter.temper(*route[0])
-            loose = paths.settle(theta, origin.paths, 5, steer=True, enough=1.0)[0]
+            loose = paths.settle(theta, origin.paths, 5, afresh=True, enough=1.0)[0]
             drawn = paths.around(
                 paths.draw(theta, loose, 1.5 * rng.standard_normal(fitter.layout.size)), loose
             )
@@ -128,12 +124,7 @@ def _modes(
 
 def _rival(best: Mode, modes: Sequence[Mode]) -> Rival | None:
     for mode in modes:
-        # Under different feedbacks, the same path has different noise.
-        if (
-            mode.score.value < best.score.value + _CLOSE
-            and not best.steering
-            and _are_apart(best, mode)
-        ):
+        if mode.score.value < best.score.value + _CLOSE and _are_apart(best, mode):
             index = int(np.abs(best.separation(mode)).argmax())
             return Rival(
                 index, *(float(np.mean([x[index] for x in m.score.points])) for m in (best, mode))

@@ -29,14 +29,13 @@ def fit_moving(
     rounds: int,
     side_rounds: int = 3,
     is_final: bool = False,
-    may_correct: bool = True,
 ) -> Reference:
     """Refits the paths at the metric's centre, and their response around it.
 
     A fit that ``is_final`` is for sampling: it drops weak features, and reaches into the tails.
     """
     metric = reference.metric
-    paths, found = fitter.paths.settle(metric.centre, reference.paths, rounds, steer=True)
+    paths, found = fitter.paths.settle(metric.centre, reference.paths, rounds, afresh=True)
     fitted = Reference(metric, paths)
     if not paths or found.value == math.inf or fitter.layout.parameters == fitter.layout.discrete:
         return fitted
@@ -48,8 +47,6 @@ def fit_moving(
     # The old response gives first guesses, unless a block has changed its kind.
     is_alike = features.diagonal == reference.features.diagonal
     guess = reference._replace(paths=paths) if is_alike else fitted
-    if is_final and fitter.steering():
-        _tilt_gains(fitter, guess, features, widths)
     on_axes: list[list[tuple[np.ndarray, Paths]]] = []
     for moving in max(indices, key=len):
         change = np.zeros(len(widths))
@@ -81,24 +78,7 @@ def fit_moving(
         score(fitter.potential(r), fitter.probes).energies for r in (moving, unmoved)
     )
     moving = moving if np.mean(with_it < without + 1) >= 0.3 else unmoved
-    return _corrected_if_worthwhile(fitter, moving) if may_correct else moving
-
-
-def _tilt_gains(
-    fitter: Fitter, reference: Reference, features: Features, widths: np.ndarray
-) -> None:
-    """Lets each feedback's strength follow the shared parameters, a noise scale above all."""
-    guides, centre = fitter.steering(), reference.metric.centre
-    slopes = np.zeros((len(guides), len(centre)))
-    for j in features.shared:
-        change = 0.5 * widths * (np.arange(len(centre)) == j)
-        change, below, above = _either_side(fitter, reference, change, 1)
-        low = fitter.paths.gain_sizes(centre - change, below)
-        high = fitter.paths.gain_sizes(centre + change, above)
-        slopes[:, j] = np.nan_to_num(np.log(high / low), posinf=0, neginf=0) / (2 * change[j])
-    fitter.steer(
-        [g._replace(tilt=np.array([s, centre])) for g, s in zip(guides, slopes, strict=True)]
-    )
+    return _corrected_if_worthwhile(fitter, moving)
 
 
 def _off_axes(

@@ -7,14 +7,14 @@ a fixed set of paths drawn from the current fit, and a change is kept only if it
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..compiler import Function
 from ..layout import Layout
-from .curvature import Banded, Guided, Steering
+from .curvature import Banded
 from .gaussian import Markov, brownian, is_free, part_of
 from .low_rank import LowRank, rank_for
 from .parameters import Groups, Metric
@@ -50,7 +50,7 @@ def score(potential: Potential, probes: np.ndarray, shift: np.ndarray | float = 
     # The probes' own squares are the same for every fit; only the shift's matter.
     energies = np.array([psi for psi, _ in results]) + 0.5 * np.sum(np.square(shift))
     gradient = sum(out[:size] for _, out in results) / len(probes) + shift
-    return Score(energies, np.asarray(gradient), [out[size:] for _, out in results])
+    return Score(energies, np.asarray(gradient), [out[size : 2 * size] for _, out in results])
 
 
 def line_search(at: Callable[[float], Score], start: Score, promised: float) -> tuple[float, Score]:
@@ -70,9 +70,7 @@ def line_search(at: Callable[[float], Score], start: Score, promised: float) -> 
 
 
 class PathFitter:
-    def __init__(
-        self, layout: Layout, density: Function, steerings: Sequence[Steering], x: np.ndarray
-    ) -> None:
+    def __init__(self, layout: Layout, density: Function, x: np.ndarray) -> None:
         self.layout, self.groups = layout, Groups.of(layout)
         ranks = [rank_for(block, density, x) for block in layout.blocks]
         self.prior = tuple(map(brownian, layout.blocks, ranks))
@@ -80,42 +78,25 @@ class PathFitter:
             LowRank(block, density, rank) if rank else None
             for block, rank in zip(layout.blocks, ranks, strict=True)
         ]
-        self.has_solve = bool(steerings) or any(ranks)
-        remaining = iter(steerings)
-        self.curvatures = [
-            Guided(block, next(remaining)) if block.steered else Banded(block, density)
-            for block in layout.blocks
-        ]
+        self.has_solve = any(ranks)
+        self._bands = [Banded(block, density) for block in layout.blocks]
         zeros = np.zeros(layout.parameters)
         self._frozen = Metric.diagonal(self.groups, zeros, zeros)
-        self._potential = Potential(layout, density, Reference(self._frozen, self.prior))
+        self.potential = Potential(layout, density, Reference(self._frozen, self.prior))
         self.probes = np.zeros((2, layout.size))
 
-    def use_probes(self, probes: np.ndarray) -> None:
-        self.probes = probes.copy()
-        self.probes[:, : self.layout.parameters] = 0.0
-
     def score(self, theta: np.ndarray, paths: Paths, shift: np.ndarray | float = 0.0) -> Score:
-        self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
-        return score(self._potential, self.probes, shift)
+        self.potential.use(Reference(self._frozen._replace(centre=theta), paths))
+        return score(self.potential, self.probes, shift)
 
     def force(self, theta: np.ndarray, paths: Paths) -> np.ndarray:
         """The gradient in ``z`` at one probe."""
-        self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
-        return self._potential(self.probes[0])[1][self.layout.parameters : self.layout.size]
+        self.potential.use(Reference(self._frozen._replace(centre=theta), paths))
+        return self.potential(self.probes[0])[1][self.layout.parameters : self.layout.size]
 
     def draw(self, theta: np.ndarray, paths: Paths, q: np.ndarray) -> np.ndarray:
-        self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
+        self.potential.use(Reference(self._frozen._replace(centre=theta), paths))
         return self._centre(q)
-
-    def gain_sizes(self, theta: np.ndarray, paths: Paths) -> np.ndarray:
-        """The size of the best gain at these parameters, for each steered block."""
-        points, sizes = self.score(theta, paths).points, []
-        for curvature, markov in zip(self.curvatures, paths, strict=True):
-            if isinstance(curvature, Guided):
-                curvature.fit(markov, points[:: max(len(points) // 4, 1)])
-                sizes.append(np.abs(curvature.gain).sum())
-        return np.array(sizes)
 
     def around(self, x: np.ndarray, paths: Paths | None = None) -> Paths:
         """Gaussians with their means at ``x``."""
@@ -128,7 +109,7 @@ class PathFitter:
         paths: Paths,
         rounds: int,
         *,
-        steer: bool = False,
+        afresh: bool = False,
         means_only: bool = False,
         enough: float = 0.02,
     ) -> tuple[Paths, Score]:
@@ -137,12 +118,12 @@ class PathFitter:
         for _ in range(rounds if paths and current.value < math.inf else 0):
             before = current.value
             for k in range(0 if means_only else len(paths)):
-                paths, current = self._update_factor(theta, paths, current, k, steer)
+                paths, current = self._update_factor(theta, paths, current, k, afresh)
             paths, current = self._update_means(theta, paths, current)
             if abs(before - current.value) < enough:
                 break
-        self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
-        slope = np.nan_to_num(self._potential(np.zeros(self.layout.size))[1])
+        self.potential.use(Reference(self._frozen._replace(centre=theta), paths))
+        slope = np.nan_to_num(self.potential(np.zeros(self.layout.size))[1])
         pairs = zip(self.layout.blocks, paths, strict=True)
         return tuple(markov._replace(bias=part_of(slope, b)) for b, markov in pairs), current
 
@@ -164,39 +145,30 @@ class PathFitter:
     def _centre(self, shift: np.ndarray | None = None) -> np.ndarray:
         """The flat vector at a point of the reference that was last scored."""
         size = self.layout.size
-        return self._potential(np.zeros(size) if shift is None else shift)[1][size:]
+        return self.potential(np.zeros(size) if shift is None else shift)[1][size:]
 
     def _update_factor(
-        self, theta: np.ndarray, paths: Paths, current: Score, k: int, steer: bool
+        self, theta: np.ndarray, paths: Paths, current: Score, k: int, afresh: bool
     ) -> tuple[Paths, Score]:
-        curvature, old = self.curvatures[k], paths[k]
-        new = self._new_factor(theta, paths, current, k, steer)
-        undo = None
-        if steer and isinstance(curvature, Guided) and np.isfinite(curvature.gain).all():
-            self._potential.use(Reference(self._frozen._replace(centre=theta), paths))
-            undo = curvature.steering.feedback()
-            new = curvature.adopt_gain(new, self._centre())
-            old = old._replace(mean=new.mean)
+        old, new = paths[k], self._new_factor(theta, paths, current, k, afresh)
         for share in (1.0, 0.5, 0.15) if new.is_diagonal == old.is_diagonal else (1.0,):
             trial = (*paths[:k], new if share == 1 else old.towards(new, share), *paths[k + 1 :])
             found = self.score(theta, trial)
             if not found.is_clearly_worse_than(current):
                 return trial, found
-        if undo is not None and isinstance(curvature, Guided):
-            curvature.steering.steer(undo)
         return paths, current
 
     def _new_factor(
-        self, theta: np.ndarray, paths: Paths, current: Score, k: int, steer: bool
+        self, theta: np.ndarray, paths: Paths, current: Score, k: int, afresh: bool
     ) -> Markov:
-        """A band or a low rank, whichever fits. Only a fit that may ``steer`` changes the kind."""
+        """A band or a low rank, whichever fits. Only a fit made ``afresh`` changes the kind."""
         old, low_rank = paths[k], self._low_ranks[k]
         kinds = []
-        if steer or not old.is_diagonal:
-            band = self.curvatures[k].fit(old, current.points)
+        if afresh or not old.is_diagonal:
+            band = self._bands[k].fit(old, current.points)
             kinds.append(band._replace(log_spread=np.zeros_like(old.log_spread)))
-        if low_rank is not None and (steer or old.is_diagonal):
-            kinds.append(low_rank.fit(old, current.points, turn=steer))
+        if low_rank is not None and (afresh or old.is_diagonal):
+            kinds.append(low_rank.fit(old, current.points, turn=afresh))
         if len(kinds) == 1:
             return kinds[0]
         return min(

@@ -76,20 +76,28 @@ class _Conditional(NamedTuple):
 
 
 class Potential(Function):
-    """``q -> Ψ(q), [∇Ψ(q), x(q)]``, where ``exp(-Ψ) N(0, I)`` is the posterior of ``q``."""
+    """``q -> Ψ(q), [∇Ψ(q), x(q)]``, where ``exp(-Ψ) N(0, I)`` is the posterior of ``q``.
 
-    def __init__(self, layout: Layout, density: Function, reference: Reference) -> None:
-        super().__init__(layout.size, 2 * layout.size)
+    :param carried: How many of the density's outputs, after its gradient, to pass on after ``x``.
+    """
+
+    def __init__(
+        self, layout: Layout, density: Function, reference: Reference, carried: int = 0
+    ) -> None:
+        super().__init__(layout.size, 2 * layout.size + carried)
+        self._carried = slice(layout.size, layout.size + carried)
         self.layout, self.density, self.reference = layout, density, reference
         self.groups = Groups.of(layout)
         self._native = self._compile(self._trace_potential)
         self.address, self.work_address = self._native.address, self._native.work_address
-        self._inverse_is_stale = False
+        self._inverse_is_stale, self.calls = False, 0
         self.cost = 1 + evaluations(layout.blocks, reference.features)
         """Evaluations of the model in each of the potential."""
+        self.operations = self._native.operations + self.cost * density.operations
 
     def __call__(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         result = self._native(q)
+        self.calls += 1
         self.raise_pending()
         return result
 
@@ -134,7 +142,14 @@ class Potential(Function):
         if self.layout.size > _LARGEST_REMEMBERED:
             return self._traced(trace)
         arrays = self.reference.arrays()
-        key = trace.__name__, self.layout.key, self.reference.form, *map(np.shape, arrays.values())
+        sizes = self.output_size, self.density.output_size
+        key = (
+            trace.__name__,
+            sizes,
+            self.layout.key,
+            self.reference.form,
+            *map(np.shape, arrays.values()),
+        )
         with MODEL_LOCK:
             _remembered[key] = _remembered.pop(key) if key in _remembered else self._traced(trace)
             native = _remembered[key].copy()
@@ -227,7 +242,12 @@ class Potential(Function):
             (g * v).sum() for g, v in zip([slope[:count], *pulled], [theta, *paths], strict=True)
         )
         of_u, *of_zs = torch.autograd.grad(beyond_model + linear, [u, *zs])
-        return phi + beyond_model, [of_u, *(g.permute(2, 1, 0) for g in of_zs), *x]
+        return phi + beyond_model, [
+            of_u,
+            *(g.permute(2, 1, 0) for g in of_zs),
+            *x,
+            slope[self._carried],
+        ]
 
     def _trace_inverse(self, tracer: Tracer, reference: Reference, x: torch.Tensor) -> Any:
         with tracer.paused():

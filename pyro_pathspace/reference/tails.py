@@ -49,11 +49,10 @@ def _has_wall(fitter: Fitter, reference: Reference) -> bool:
 
 def _fresh_level(fitter: Fitter, reference: Reference, xs: Sequence[np.ndarray]) -> float:
     """The energy at the last one's parameters, refitting the paths at each on the way."""
-    paths, steering = reference.paths, fitter.steering()
+    paths = reference.paths
     for x in xs:
         theta = x[: fitter.layout.parameters]
-        paths, found = fitter.paths.settle(theta, paths, 6, steer=True, enough=0.3)
-    fitter.steer(steering)
+        paths, found = fitter.paths.settle(theta, paths, 6, afresh=True, enough=0.3)
     return found.value
 
 
@@ -70,9 +69,7 @@ def refitted_everywhere(fitter: Fitter, reference: Reference) -> tuple[Reference
     """The reference refitted at every θ, if the paths are Gaussian; and if that opens a tail."""
     blocks = fitter.layout.blocks
     is_too_wide = sum(block.shape[0] for block in blocks) > _WIDEST
-    is_banded = not any(b.steered for b in blocks) and not any(
-        len(p.basis) for p in reference.paths
-    )
+    is_banded = not any(len(p.basis) for p in reference.paths)
     if not reference.responses or is_too_wide or not is_banded:
         return None, False
     # For any other model a Newton step can overshoot, and wall off a tail of its own.

@@ -147,7 +147,7 @@ def colour(block: PathBlock, markov: Markov, z: torch.Tensor, is_prior: bool) ->
 def _accumulated(
     block: PathBlock, markov: Markov, term: torch.Tensor, is_prior: bool
 ) -> torch.Tensor:
-    if block.steered or (is_prior and not block.pinned[..., 1:].any()):
+    if is_prior and not block.pinned[..., 1:].any():
         return term.cumsum(0)
     factor = markov.factor.diagonal(0, -2, -1) if is_prior else _factor(markov)
     return _Recurrence.apply(factor, term)  # type: ignore[no-any-return]
@@ -171,12 +171,9 @@ def _sheared(shear: torch.Tensor, z: torch.Tensor, transposed: bool = False) -> 
 
 def pull_back(block: PathBlock, markov: Markov, gradient: torch.Tensor) -> torch.Tensor:
     """Turns a gradient in the path into one in ``z``: ``colour`` transposed, differentiable."""
-    if block.steered:
-        adjoint = gradient.flip(0).cumsum(0).flip(0)
-    else:
-        factor = _factor(markov)
-        onward = factor.mT if factor.dim() > gradient.dim() else factor
-        adjoint = _Recurrence.apply(_previous(onward.flip(0)), gradient.flip(0)).flip(0)
+    factor = _factor(markov)
+    onward = factor.mT if factor.dim() > gradient.dim() else factor
+    adjoint = _Recurrence.apply(_previous(onward.flip(0)), gradient.flip(0)).flip(0)
     term = markov.log_scale.exp() * torch.from_numpy(is_free(block)) * adjoint
     return _stretched(markov, _sheared(markov.shear, term, transposed=True))
 
@@ -190,7 +187,7 @@ def brownian_gradient(block: PathBlock, x: torch.Tensor) -> torch.Tensor:
 def whiten(block: PathBlock, markov: Markov, x: torch.Tensor) -> torch.Tensor:
     """The inverse of ``colour``, with zero at pinned nodes."""
     y = x - markov.mean
-    carried = _previous(y) if block.steered else apply_factor(_factor(markov), _previous(y))
+    carried = apply_factor(_factor(markov), _previous(y))
     sheared = (y - carried) * (-markov.log_scale).exp() * torch.from_numpy(is_free(block))
     return _stretched(markov, solve_lower(markov.shear + torch.eye(x.shape[-1]), sheared), -1.0)
 

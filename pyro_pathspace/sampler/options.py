@@ -7,11 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..compiler import Function
 from ..layout import Layout
-from .transition import Move
+from .transition import MAX_STEPS, Move
 from .tuning import ParameterSettings, Settings
 
 _MOST_WATCHED = 48
+_MICROSECONDS = 1e-4  # for each operation of native code
 
 
 @dataclass(frozen=True)
@@ -20,25 +22,28 @@ class Options:
     """For the last move: the paths', or the only one."""
     joint: bool
     fitted: bool
-    is_native: bool = True
 
 
-def blocks_to_move(layout: Layout, options: Options) -> list[tuple[Move, Settings]]:
+def moves_for(layout: Layout, options: Options) -> list[Move]:
     """The parameters' move, then the paths'; or one move for both."""
+    cuts = pairwise([layout.held, *[layout.parameters][options.joint :], layout.size])
+    moves = []
+    for start, stop in ((start, stop) for start, stop in cuts if start < stop):
+        settings = settings_for(Move(start, stop, 1.0, 1), layout, options)
+        retries = settings.tunes_step and settings.num_steps is None
+        moves.append(settings.move(Move(start, stop, 1.0, 1, retries=retries), 0.5))
+    return moves
+
+
+def settings_for(move: Move, layout: Layout, options: Options) -> Settings:
     chosen = options.settings
     is_hmc = chosen.kicks and chosen.num_steps != 1
     self_tuning = Settings(target_accept_prob=chosen.target_accept_prob) if is_hmc else Settings()
-    moves = []
-    for start, stop in pairwise([layout.held, *[layout.parameters][options.joint :], layout.size]):
-        if start == stop:
-            continue
-        moves_paths = stop > layout.parameters
-        settings = chosen if moves_paths or (chosen.kicks and not layout.blocks) else self_tuning
-        if start < layout.parameters and options.fitted:
-            settings = ParameterSettings(**asdict(settings))
-        retries = settings.tunes_step and settings.num_steps is None
-        moves.append((settings.move(Move(start, stop, 1.0, 1, retries=retries), 0.5), settings))
-    return moves
+    moves_paths = move.stop > layout.parameters
+    settings = chosen if moves_paths or (chosen.kicks and not layout.blocks) else self_tuning
+    if move.start < layout.parameters and options.fitted:
+        return ParameterSettings(**asdict(settings))
+    return settings
 
 
 @dataclass(frozen=True)
@@ -46,12 +51,14 @@ class Budget:
     """Rough costs in microseconds. They are modelled, not timed, so a seed fixes the result."""
 
     size: int
-    is_native: bool
-    has_solve: bool
+    gradient: float
+    iteration: float = 1000
+    """What an iteration of warm-up may spend on each step of its trajectories."""
 
-    @property
-    def gradient(self) -> float:
-        return (2 if self.is_native else 2000) + (0.024 if self.has_solve else 0.012) * self.size
+    @classmethod
+    def of(cls, size: int, function: Function, gradients: int = 1) -> Budget:
+        """For a native function that takes so many gradients of the model."""
+        return cls(size, (2 + 0.006 * size + _MICROSECONDS * function.operations) / gradients, 400)
 
     @property
     def handover(self) -> float:
@@ -64,7 +71,11 @@ class Budget:
     @property
     def repeats(self) -> int:
         """Sweeps in one iteration of warm-up."""
-        return int(np.clip(1000 / self.gradient, 1, 4))
+        return int(np.clip(self.iteration / self.gradient, 1, 4))
+
+    @property
+    def most_steps(self) -> int:
+        return int(np.clip(12_000 / self.gradient, 32, MAX_STEPS))
 
     @property
     def probe_pairs(self) -> int:

@@ -13,6 +13,7 @@ from .integrator import TRAJECTORY, acceptance, trajectory
 from .numba_support import compiled
 
 _DIVERGENCE = 1000.0  # as in Pyro's HMC
+MAX_STEPS = 256
 _JITTER = 0.2
 _FINER = 4
 
@@ -23,7 +24,7 @@ class State(NamedTuple):
     q: np.ndarray
     psi: float
     out: np.ndarray
-    """The gradient of Ψ, then the model's own flat vector."""
+    """The gradient of Ψ, then the model's own flat vector, then whatever else it carries."""
 
     @classmethod
     def at(cls, potential: Function, q: np.ndarray) -> State:
@@ -37,11 +38,11 @@ class State(NamedTuple):
 
     @property
     def x(self) -> np.ndarray:
-        return self.out[len(self.q) :]
+        return self.out[len(self.q) : 2 * len(self.q)]
 
     @property
     def is_valid(self) -> bool:
-        return math.isfinite(self.psi) and bool(np.isfinite(self.out).all())
+        return math.isfinite(self.psi) and bool(np.isfinite(self.out[: 2 * len(self.q)]).all())
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Move:
     """Fixed trajectories resonate, so a tuned step varies a little from one to the next."""
     retries: bool = False
     """Whether a hopeless proposal is tried again with finer steps, as funnels need."""
+    most_steps: int = MAX_STEPS
+    """That tuning may give it."""
 
 
 class Outcome(NamedTuple):
@@ -123,4 +126,7 @@ def propose(
         *addresses, q, v, state.out, out, move.start, h, steps, move.kicks
     )
     potential.raise_pending()
-    return Proposal(State(q, psi, out), v, psi - state.psi + change, evaluations)
+    error = psi - state.psi + change
+    # Far out, rounding can give a density any value. This is fair, as the reverse is refused too.
+    is_spurious = move.retries and error < -_DIVERGENCE
+    return Proposal(State(q, psi, out), v, math.inf if is_spurious else error, evaluations)

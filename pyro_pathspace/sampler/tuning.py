@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from .integrator import angle_of, step_of
-from .transition import Move
+from .transition import MAX_STEPS, Move
 
 # A little over a quarter turn, after which a Gaussian target's draws are independent.
 USUAL_DURATION = 1.8
@@ -18,7 +18,6 @@ _DURATIONS = (0.3, 0.7, 1.2, 2.8, 4.2)
 _BEST_EFFICIENCY = 1.0  # antithetic draws are no help to tails
 _FEWEST_TRIALS, _LONG_STREAK = 10, 16
 _USUAL_BONUS = 1.25  # another length has to win by more than the noise of the comparison
-MAX_STEPS = 256
 _SMALLEST_ANGLE = 1e-9
 
 
@@ -48,7 +47,9 @@ class Settings:
 
     def move(self, like: Move, angle: float, most_steps: int = MAX_STEPS) -> Move:
         h = self.step_size or step_of(angle)
-        steps = self.num_steps or min(max(round(self.duration / angle_of(h)), 1), most_steps)
+        steps = self.num_steps or min(
+            max(round(self.duration / angle_of(h)), 1), most_steps, like.most_steps
+        )
         jitter = self.tunes_step and self.kicks
         return replace(like, step_size=h, num_steps=steps, kicks=self.kicks, jitter=jitter)
 
@@ -106,7 +107,7 @@ class LengthTuner:
         angle = angle_of(move.step_size)
 
         def lasting(duration: float) -> Move:
-            steps = min(max(math.ceil(duration / angle + settings.spare_steps), 1), MAX_STEPS)
+            steps = min(max(math.ceil(duration / angle + settings.spare_steps), 1), move.most_steps)
             h = (
                 step_of(min(duration / steps, 1.15 * angle))
                 if settings.tunes_step

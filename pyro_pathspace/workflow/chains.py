@@ -25,6 +25,8 @@ from ..kernel.memory import require_room
 from ..kernel.recipe import site_names, whole_number
 from . import worker
 from .checkpoint import Checkpoint
+from .fit import Fit
+from .misfit import different_levels
 from .result import Chains
 from .worker import Job, Leg
 
@@ -97,7 +99,12 @@ def run_chains(
         tqdm(total=total, initial=turns.done, desc="Chains", disable=not progress) as bar,
     ):
         turns.run(joblib.Parallel(workers, batch_size=1, max_nbytes=None), joblib.delayed, bar)
-    return Chains(kernel, job, codec, record.chains, num_samples, turns.failures)
+    result = Chains(kernel, job, codec, record.chains, num_samples, turns.failures)
+    if result.num_chains > 1:
+        result.problems += different_levels(Fit(result))
+    for problem in result.problems:
+        warnings.warn(problem, stacklevel=2)
+    return result
 
 
 def _is_local(joblib: Any) -> bool:

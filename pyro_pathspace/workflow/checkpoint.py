@@ -14,11 +14,11 @@ import torch
 
 from ..kernel.params import Codec
 from ..kernel.record import PER_DRAW
-from ..kernel.snapshot import Snapshot
+from ..kernel.snapshot import Snapshot, from_format_1
 from ..posterior.evaluation import evaluating
 from .worker import Job
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "pyro-pathspace checkpoint"
 _UNTOUCHED = "It was left as it is; give another path to start afresh."
 
@@ -99,8 +99,11 @@ class Checkpoint:
                 if archive.zip.testzip() is not None:
                     raise ValueError("a checksum is wrong")
                 header = json.loads(archive["header"].tobytes())
-                if header["kind"] == _KIND and header["format"] == FORMAT:
-                    chains = [_chain(archive, k, c) for k, c in enumerate(header["chains"])]
+                if header["kind"] == _KIND and header["format"] in (1, FORMAT):
+                    chains = [
+                        _chain(archive, k, c, header["format"])
+                        for k, c in enumerate(header["chains"])
+                    ]
                     arrays = archive["probe"], archive["fingerprint"]
                     return cls(header["seed"], header["settings"], *arrays, chains)
                 found = header["format"]
@@ -109,7 +112,7 @@ class Checkpoint:
             except Exception as error:  # damage can surface anywhere in zipfile, NumPy or json
                 raise ValueError(f"{path} is damaged, or not a checkpoint. {_UNTOUCHED}") from error
         raise ValueError(
-            f"{path} has format {found!r}, and this version reads format {FORMAT}. Upgrade "
+            f"{path} has format {found!r}, and this version reads up to {FORMAT}. Upgrade "
             f"pyro-pathspace. {_UNTOUCHED}"
         )
 
@@ -136,10 +139,11 @@ class Checkpoint:
         )
 
 
-def _chain(archive: Any, k: int, entry: dict[str, Any]) -> Progress:
+def _chain(archive: Any, k: int, entry: dict[str, Any], version: int) -> Progress:
     if entry["facts"] is None:
         return Progress()
-    chain = Progress(Snapshot(entry["facts"], {n: archive[f"{k}/{n}"] for n in entry["arrays"]}))
+    state = Snapshot(entry["facts"], {name: archive[f"{k}/{name}"] for name in entry["arrays"]})
+    chain = Progress(from_format_1(state) if version == 1 else state)
     if entry["draws"]:
         chain.draws, chain.statistics = [archive[f"{k}/draws"]], [archive[f"{k}/statistics"]]
         if chain.statistics[0].shape != (chain.count, len(PER_DRAW)):

@@ -113,7 +113,7 @@ def _refit(
     warmup_steps = max(fit.warmup_steps, 300)
     starts = starting_points(codec, {}, warmup_steps)
     run = Run(codec, recipe, warmup_steps, starts)
-    run.begin(starts, may_search=True)
+    run.begin(starts, may_move=True)
     while run.warmup_left:
         run.iterate()
     draws = codec.unpack(run.sample(count))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -64,8 +63,6 @@ class Chains:
             self.problems.append(
                 f"The run was interrupted, with {counts.tolist()} of {num_samples} draws."
             )
-        for problem in self.problems:
-            warnings.warn(problem, stacklevel=3)
 
     def get_samples(
         self, num_samples: int | None = None, group_by_chain: bool = False

@@ -11,6 +11,7 @@ import torch
 
 from ..statistics import mixing
 from .fit import Fit
+from .misfit import different_levels, misfit_problems
 from .tables import MOST_LISTED, Table, listed, rows_of, varying
 
 _FEWEST_DRAWS = 8
@@ -51,6 +52,8 @@ def summary(mcmc: Any) -> Table:
         *fit.problems,
         *_rounding_problems(fit),
         *sampler_problems(fit.diagnostics, fit.chains * fit.length),
+        *different_levels(fit),
+        *misfit_problems(fit),
         *_mixing_problems(fit, rows, stuck),
     ]
     caveat = " One chain cannot reveal a second mode; run_chains runs several." * (fit.chains == 1)

@@ -94,11 +94,11 @@ def forget() -> None:
 
 def _advance(job: Job, chain: int, state: Snapshot | None, wanted: int, until: float) -> Leg:
     run = _run_for(job, state)
-    if state is None:
-        seed = np.random.SeedSequence(job.seed, spawn_key=(chain,)).generate_state(1)[0]
-        seed_cpu(int(seed))
-        run.forget_chain()
-        run.begin(starting_points(run.codec, {}, job.warmup_steps), may_search=True)
+    if state is None or not snapshot.can_go_on(run, state):
+        key = (chain,) if state is None else (chain, state.facts["transitions"])
+        seed_cpu(int(np.random.SeedSequence(job.seed, spawn_key=key).generate_state(1)[0]))
+        run.begin(starting_points(run.codec, {}, job.warmup_steps), may_move=True)
+        run.record.settings = (state.facts["settings"] if state else {}) | run.record.settings
         state = _taken(run)
     _set_randomness(state.arrays)
     snapshot.restore(run, state)
@@ -120,14 +120,14 @@ def _advance(job: Job, chain: int, state: Snapshot | None, wanted: int, until: f
 
 def _is_stale(run: Run) -> bool:
     """Whether it was compiled, and has since fallen back to the eager back end."""
-    return not run.build.backend.is_native and run.build.was_native
+    return run.kinds.has_fallen_back
 
 
 def _run_for(job: Job, state: Snapshot | None) -> Run:
     is_eager = state is not None and state.facts["settings"]["backend"] == "eager"
     run = _compiled.get(job.token)
     forced = run is not None and run.recipe.jit_compile != job.recipe.jit_compile
-    if run is None or _is_stale(run) or (run.build.backend.is_native if is_eager else forced):
+    if run is None or _is_stale(run) or (run.kinds.is_native if is_eager else forced):
         _compiled.clear()
         codec, recipe = job.prepare(), replace(job.recipe, jit_compile=False)
         seed_cpu(0)
@@ -140,7 +140,7 @@ def _run_for(job: Job, state: Snapshot | None) -> Run:
 def _taken(run: Run) -> Snapshot:
     """A user's ``gibbs_fn`` draws from the global generators, so those are part of the state."""
     state = snapshot.take(run)
-    return state._replace(arrays=state.arrays | (_randomness() if run.build.gibbs else {}))
+    return state._replace(arrays=state.arrays | (_randomness() if run.chain.gibbs else {}))
 
 
 def _randomness() -> dict[str, np.ndarray]:

@@ -9,24 +9,15 @@ import numpy as np
 
 from ..reference.fit import Fitter
 from ..reference.potential import Potential, Reference
-from .chain import state_for
-from .integrator import acceptance, step_of
-from .options import Budget, watched
-from .transition import Move, State, propose
-from .tuning import USUAL_DURATION
+from ..sampler.chain import state_for
+from ..sampler.integrator import acceptance, step_of
+from ..sampler.options import Budget, watched
+from ..sampler.transition import Move, State, propose
+from ..sampler.tuning import USUAL_DURATION
 
 _STEP_COUNTS = (2, 4, 8, 16, 32)
 _GOOD_ENOUGH = 0.55  # of an independent draw, in the fewest steps
-_CLEARLY_BETTER = 1.3
-
-
-def carried_over(state: State, potential: Potential, rng: np.random.Generator) -> State:
-    moved = state_for(potential, state.x, rng)
-    steered = [block.span for block in potential.layout.blocks if block.steered]
-    # Under a new feedback the same noise is another path, but the same z is a similar one.
-    for span in steered:
-        moved.q[span] = state.q[span]
-    return State.at(potential, moved.q) if steered else moved
+CLEARLY_BETTER = 1.3
 
 
 def most_helpful(
@@ -41,9 +32,9 @@ def most_helpful(
     for reference in candidates:
         potential = fitter.potential(reference)
         trial_rng = np.random.default_rng(seed)
-        starts = [carried_over(state, potential, trial_rng) for state in states]
+        starts = [state_for(potential, state.x, trial_rng) for state in states]
         speed, is_good = speed_of(potential, starts, budget, trial_rng)
-        if speed > _CLEARLY_BETTER * record:
+        if speed > CLEARLY_BETTER * record:
             best, record = reference, speed
         if is_good and best is reference and potential.cost == 1:
             break

@@ -1,0 +1,201 @@
+"""The guided reference: the model's own dynamics at every θ, and a Gaussian for the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from ..posterior.guided_model import GuidedModel, Point
+from ..posterior.guided_walk import Surrogates
+from ..posterior.target import Target
+from ..reference.fit import HALF_WIDTH, Prober
+from ..reference.metric_fit import rescale, straighten
+from ..reference.parameters import Metric
+from ..reference.path_fit import score
+from ..reference.potential import Potential, Reference
+from ..sampler.chain import Gibbs, state_for
+from ..sampler.options import Budget
+from ..sampler.transition import State
+from .guided_search import Search
+from .kind import Findings, Place, Values, Window, typical_point
+from .surrogates import about, measured, responding
+from .trial import CLEARLY_BETTER, speed_of
+
+_FEW_STEPS = 8  # a fit that gives half an independent draw in so many needs no rival
+_DRAWS = 8  # of the paths, that a surrogate is averaged over
+
+
+class Guided:
+    name = "guided"
+    gibbs: Gibbs | None = None
+    is_native = True
+
+    def __init__(self, model: GuidedModel, target: Target) -> None:
+        self._model, self._target, self.layout = model, target, model.layout
+        self._prober = Prober(model.layout, model.density, model.draw_size)
+        self.budget = Budget.of(model.layout.size, model.density)
+        self._search = Search(model, self._prober, self.budget.gradient)
+
+    def _potential(self, surrogates: Surrogates, metric: Metric) -> Potential:
+        self._model.use(surrogates)
+        return self._prober.potential(Reference(metric))
+
+    def search(
+        self, starts: Sequence[np.ndarray], may_move: bool, rng: np.random.Generator
+    ) -> tuple[Place, Findings]:
+        model = self._model
+        self._prober.draw_probes(min(self.budget.probe_pairs, 4), rng)
+        if not may_move:
+            point = model.point_of(self._target.values_at(starts[0]), model.blank, rng)
+            mode = self._search.near(point)
+            fit = self._fitted(mode.surrogates, mode.metric, [point], 6)
+            return self._place(*fit, point, rng), Findings()
+        best, *others = self._search.modes(np.array([*map(model.parameters_of, starts)]), rng)
+        findings = Findings(best.is_settled, self._search.rival(best, others))
+        potential = self._potential(self._averaged(best.surrogates, best.metric), best.metric)
+        centre = np.pad(best.metric.centre, (0, self.layout.size - self.layout.parameters))
+        state = state_for(potential, typical_point(potential, rng, centre), rng)
+        return Place(potential, state), findings
+
+    def _averaged(self, surrogates: Surrogates, metric: Metric) -> Surrogates:
+        """Fitted over draws of the paths, rather than at their mode; kept if that is no worse."""
+        model, prober, theta = self._model, self._prober, metric.centre
+        half = len(prober.path_probes) // 2
+        probes = prober.path_probes.reshape(2, half, -1)[:, : _DRAWS // 2].reshape(
+            -1, self.layout.size
+        )
+        current = score(self._potential(surrogates, metric), probes)
+        for _ in range(2):
+            solutions = [model.solve(surrogates, x)[1] for x in current.points]
+            draws = [
+                s.paths for s in solutions if all(np.isfinite(p).all() for p in s.paths.values())
+            ]
+            tried = measured(model, surrogates, theta, draws)
+            found = score(self._potential(tried, metric), probes)
+            if found.is_clearly_worse_than(current):
+                break
+            surrogates, current = tried, found
+        widths = HALF_WIDTH * metric.spreads(prober.groups)
+        surrogates = responding(model, surrogates, theta, widths, draws[:: max(len(draws) // 2, 1)])
+        model.use(surrogates)
+        return surrogates
+
+    def _place(self, surrogates: Surrogates, metric: Metric, point: Point, rng: Any) -> Place:
+        potential = self._potential(surrogates, metric)
+        return Place(
+            potential, state_for(potential, self._model.coordinates(surrogates, point), rng)
+        )
+
+    def _fitted(
+        self, surrogates: Surrogates, metric: Metric, points: Sequence[Point], rounds: int = 1
+    ) -> tuple[Surrogates, Metric]:
+        """With the metric matched to the curvature at some of the chain's own points."""
+        xs = np.array([self._model.coordinates(surrogates, point) for point in points])
+        centre = np.where(
+            self._model.starts, xs[:, : self.layout.parameters].mean(0), metric.centre
+        )
+        metric = metric.without_swell()._replace(centre=centre)
+        for _ in range(rounds):
+            potential = self._potential(surrogates, metric)
+            qs = np.array([potential.locate(x) for x in xs])
+            metric = rescale(self._prober, Reference(metric), qs).metric
+        return surrogates, metric
+
+    def _best_fit(
+        self,
+        old: Surrogates,
+        metric: Metric,
+        points: Sequence[Point],
+        window: Window,
+        rng: Any,
+        rounds: int,
+    ) -> tuple[Surrogates, Metric]:
+        """Fresh surrogates. If they are poor, a trial may prefer the old ones, or none at all."""
+        model, prober = self._model, self._prober
+        prober.draw_probes(self.budget.probe_pairs, rng)
+        centre = np.where(model.starts, 0.0, window.mean()[: self.layout.parameters])
+        metric, few = metric._replace(centre=centre), points[:: -(-len(points) // _DRAWS)]
+
+        def widened(fit: tuple[Surrogates, Metric]) -> tuple[Surrogates, Metric]:
+            return fit[0], window.widened(prober, Reference(fit[1]), 0.7).metric
+
+        def candidates() -> Iterator[tuple[Surrogates, Metric]]:
+            wide = window.widened(prober, Reference(metric.without_swell()), 1.0).metric
+            new = self._averaged(measured(model, about(old, points), centre), wide)
+            new, fitted = widened(self._fitted(new, wide, few, rounds))
+            model.use(new)
+            yield new, straighten(prober, Reference(fitted), model.starts).metric
+            yield widened(self._fitted(old, metric, few, rounds))
+            yield self._fitted(
+                about(model.blank, points)._replace(effects=old.effects), metric, few, 3
+            )
+
+        seed, best, record = rng.integers(2**62), (old, metric), -1.0
+        for candidate in candidates():
+            trial_rng = np.random.default_rng(seed)
+            places = [self._place(*candidate, point, trial_rng) for point in few]
+            speed = speed_of(
+                places[0].potential, [p.state for p in places], self.budget, trial_rng
+            )[0]
+            if speed > CLEARLY_BETTER * record:
+                best, record = candidate, speed
+            if record * self.budget.transition(_FEW_STEPS) > 0.5:
+                break
+        return best
+
+    def refit(self, place: Place, window: Window, rng: np.random.Generator) -> tuple[Place, bool]:
+        here, *points = (self._model.point_at(s.x) for s in (place.state, *window.states))
+        metric = place.potential.reference.metric
+        best = self._best_fit(self._model.surrogates, metric, points, window, rng, 1)
+        return self._place(*best, here, rng), False
+
+    def taking_over(self, window: Window, rng: np.random.Generator) -> list[Place]:
+        """Fitted to draws in the target's own coordinates, with a place for some of them."""
+        model, count = self._model, self.layout.parameters
+        states = window.states[:: -(-len(window.states) // (2 * _DRAWS))]
+        points = [model.point_of(self._target.values_at(s.x), model.blank, rng) for s in states]
+        first = rng.standard_normal((len(window.parameters), count))
+        own = Window(window.total, [*np.where(model.starts, first, window.parameters)])
+        spreads = np.std(own.parameters, 0) + 1e-12
+        metric = Metric.diagonal(self._prober.groups, own.mean()[:count], spreads)
+        best = self._best_fit(model.blank, metric, points, own, rng, 2)
+        return [self._place(*best, point, rng) for point in points]
+
+    def is_fitted(self, potential: Potential) -> bool:
+        return any(guide.precision.any() for guide in self._model.surrogates.paths.values())
+
+    def hides_a_tail(self, potential: Potential, rng: np.random.Generator) -> bool:
+        return False
+
+    def confirmed(self, place: Place) -> Place:
+        if not self._model.agrees_with_the_model(place.state.x):
+            raise RuntimeError(
+                "Compiled and eager values differ after warm-up, so the model depends on something "
+                "that a trace cannot see, such as a global variable. Pass jit_compile=False."
+            )
+        return place
+
+    def draw(self, state: State) -> np.ndarray:
+        return state.out[2 * self.layout.size :]
+
+    def values_at(self, x: np.ndarray) -> dict[str, torch.Tensor]:
+        return self._model.values_at(x)
+
+    def locate(self, values: Values) -> np.ndarray:
+        model = self._model
+        point = model.point_of(values, model.surrogates, np.random.default_rng(0))
+        return model.coordinates(model.surrogates, point)
+
+    def stored(self, potential: Potential) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        leaves = tree_flatten((potential.reference.metric, self._model.surrogates))[0]
+        return {}, {f"reference.{k}": leaf for k, leaf in enumerate(leaves)}
+
+    def restored(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Potential:
+        tree = tree_flatten((Metric._make(Metric._fields), self._model.blank))[1]
+        leaves = [arrays[f"reference.{k}"] for k in range(tree.num_leaves)]
+        metric, surrogates = tree_unflatten(leaves, tree)
+        return self._potential(surrogates, metric)
