@@ -182,10 +182,11 @@ class RandomModel:
         """Every site of one prior draw. One whose Euler steps explode is drawn again."""
         with fixed_randomness(), pyro.validation_enabled(False):
             torch.default_generator.manual_seed(seed)
-            while True:
+            for _ in range(1000):
                 try:
                     nodes = pyro.poutine.trace(self).get_trace(None).nodes
-                except RuntimeError:
+                except RuntimeError:  # a law of the data refuses an exploded path
                     continue
                 if (nodes["v"]["value"] / self.units).abs().max() < 20:
                     return {name: node["value"] for name, node in nodes.items() if "fn" in node}
+        raise RuntimeError(f"No prior draw stays bounded: {self}")

@@ -23,6 +23,7 @@ FAR = 6.0  # posterior standard deviations
 
 
 class Outcome(NamedTuple):
+    seed: int
     seconds: float
     bulk: float = 0.0
     tail: float = 0.0
@@ -51,17 +52,18 @@ def distance(name, draws, truth):
 def fit(seed):
     torch.set_default_dtype(torch.float64)
     model, began = RandomModel.of(seed), time.process_time()
-    truth = model.simulate(seed)
-    pyro.set_rng_seed(seed + 10**6)
     mcmc = pyro.infer.MCMC(PathspaceHMC(model), 1000, 500, disable_progbar=True)
     try:
+        truth = model.simulate(seed)
+        pyro.set_rng_seed(seed + 10**6)
         with warnings.catch_warnings(action="ignore"):
             mcmc.run(truth["y"])
             seconds, found = time.process_time() - began, summary(mcmc)
     except Exception as error:
-        return Outcome(time.process_time() - began, crash=repr(error))
+        return Outcome(seed, time.process_time() - began, crash=repr(error))
     rows = [row for row in found.values() if row.ess_bulk is not None]
     return Outcome(
+        seed,
         seconds,
         min((row.ess_bulk for row in rows), default=0.0),
         min((row.ess_tail for row in rows), default=0.0),
@@ -76,13 +78,13 @@ def main():
     parser.add_argument("--count", type=int, default=200)
     options = parser.parse_args()
     seeds, outcomes = range(options.first, options.first + options.count), []
-    results = joblib.Parallel(-1, return_as="generator")(map(joblib.delayed(fit), seeds))
-    for seed, found in zip(seeds, results, strict=True):
+    results = joblib.Parallel(-1, return_as="generator_unordered")(map(joblib.delayed(fit), seeds))
+    for found in results:
         outcomes.append(found)
         verdict = found.crash or "WRONG" * found.is_wrong or "slow" * (not found.mixes) or "ok"
         print(
-            f"{seed} {verdict} {found.seconds:.0f} s, ESS {found.bulk:.0f}/{found.tail:.0f}, "
-            f"{found.distance:.1f} sd: {RandomModel.of(seed)}",
+            f"{found.seed} {verdict} {found.seconds:.0f} s, ESS {found.bulk:.0f}/{found.tail:.0f}, "
+            f"{found.distance:.1f} sd: {RandomModel.of(found.seed)}",
             [problem[:30] for problem in found.problems],
             flush=True,
         )

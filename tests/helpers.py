@@ -130,9 +130,12 @@ def _features(table, answer):
 
 
 def _mean_and_error(features, least_ess):
-    sizes = ess(features)
+    # In a long run Geyer's rule cuts off a faint, slow correlation that shows in block means.
+    width = len(features) // 2000 if len(features) >= 20_000 else 1
+    blocks = features[len(features) % width :].reshape(-1, width, features.shape[1]).mean(1)
+    sizes = ess(blocks)
     assert sizes.min() >= least_ess, f"too few effective draws to tell: {sizes.min():.0f}"
-    return features.mean(0), features.std(0) / np.sqrt(sizes)
+    return features.mean(0), blocks.std(0) / np.sqrt(sizes)
 
 
 def _assert_small(z):

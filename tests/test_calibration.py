@@ -30,7 +30,9 @@ LAWS = {
 
 
 def data_law(v):
-    return dist.Normal(0.5 * v[..., GRID.index], GRID.integrate(v.exp()).sqrt()).to_event(1)
+    """Without the floor, data and a low path pin each other, and even exact draws would crawl."""
+    variance = 0.1 + GRID.integrate(v.exp())
+    return dist.Normal(0.5 * v[..., GRID.index], variance.sqrt()).to_event(1)
 
 
 def model(name):

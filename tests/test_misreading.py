@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -403,3 +404,19 @@ def test_a_replayed_path_counts_as_data():
     fixed.nodes["v"]["value"] = torch.tensor([0.0, 3.0])
     draws = fit(poutine.replay(model, fixed), draws=1000).get_samples()
     assert_matches(draws["mu"], Answer.normal(1.5, 0.5**0.5))
+
+
+def test_a_drift_may_stack_a_shared_coordinate_with_each_members_own():
+    grid, pushes = TimeGrid([1.0, 2.0], start=0.0), torch.tensor([1.0, -2.0, 3.0, 0.5])
+
+    def drift(own, t, v):
+        return torch.stack([v[..., 1], own - v[..., 0]], -1)
+
+    def model():
+        with pyro.plate("members", 4):
+            own = pushes + pyro.sample("own", dist.Normal(0.0, 1e-6))
+            law = Diffusion(partial(drift, own), 1e-6, grid, start=0.0, state_dim=2)
+            return pyro.sample("v", law)
+
+    for path in model(), fit(model, draws=5, warmup=30).get_samples()["v"][-1]:
+        assert (path[:, -1] - torch.stack([pushes, 2 * pushes], -1)).abs().max() < 1e-4

@@ -130,7 +130,8 @@ class Recorder(TorchDispatchMode):
             self.give_up(str(cause))
             return func(*args, **kwargs)
         except Exception:  # if the model catches this, the trace would follow that path for ever
-            self.give_up(f"{self.blame.operation(name)} raises an error at some latent values")
+            if name not in ("stack", "cat"):  # these fail on shapes alone
+                self.give_up(f"{self.blame.operation(name)} raises an error at some latent values")
             raise
 
     def _record(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
+from pyro.poutine.plate_messenger import PlateMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from torch.distributions import Distribution, Transform, constraints
 
@@ -161,9 +162,13 @@ class Diffusion(PathDistribution):
             ("scale", self.scheme.scale, state_axes + self.scheme.is_matrix),
         ]
         for name, callback, axes in callbacks:
-            v = torch.ones((*np.broadcast_shapes(*shapes), *self.state_shape), dtype=self.dtype)
-            t = torch.full((1,) * v.dim(), float(self.mesh.times.flat[0]), dtype=torch.float64)
-            shape = callback(t, v).shape
+            try:
+                v, shape = self._tried(callback, shapes)
+            except RuntimeError:  # a stack of coordinates, only some of which vary by member
+                if not (plates := _plate_shapes()):
+                    raise
+                shapes += plates
+                v, shape = self._tried(callback, shapes)
             try:
                 shapes.append(np.broadcast_shapes(*shapes, shape[: max(len(shape) - axes, 0)]))
             except ValueError:
@@ -173,6 +178,12 @@ class Diffusion(PathDistribution):
                 ) from None
             self._doubt_batch(name, set(shapes[-1]) - set(v.shape[: v.dim() - state_axes]))
         return torch.Size(np.broadcast_shapes(*shapes))
+
+    def _tried(self, callback: Coefficient, shapes: list[Any]) -> tuple[torch.Tensor, torch.Size]:
+        """A state with these batch shapes, and the shape that the callback returns for it."""
+        v = torch.ones((*np.broadcast_shapes(*shapes), *self.state_shape), dtype=self.dtype)
+        t = torch.full((1,) * v.dim(), float(self.mesh.times.flat[0]), dtype=torch.float64)
+        return v, callback(t, v).shape
 
     def _doubt_batch(self, name: str, sizes: set[int]) -> None:
         """For axes that a coefficient adds to the batch, which may be meant as time."""
@@ -314,6 +325,11 @@ def running_sum(increments: torch.Tensor) -> torch.Tensor:
 
 def _clock(times: np.ndarray, states: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     return times_leading(times[..., :-1], states), time_leading(np.diff(times), states, True)
+
+
+def _plate_shapes() -> list[tuple[int, ...]]:
+    plates = (h for h in _PYRO_STACK if isinstance(h, PlateMessenger) and h.dim is not None)
+    return [(plate.subsample_size, *[1] * (-plate.dim - 1)) for plate in plates]
 
 
 def _in_a_plate_of(size: int) -> bool:

@@ -30,8 +30,8 @@ class PathSurrogate(NamedTuple):
 
     As a parameter that the data depend on moves by δ, a ``part`` of each coordinate's variance is
     multiplied by ``exp(growth δ)``. That is exact for a scale, for an overdispersion, and for one
-    of several variances. The pull is ``pull + shift · δ``, divided likewise. The last
-    features may be levels, which have only a ``shift``.
+    of several variances. The pull moves along the same curve, starting with slope ``shift``, and
+    is divided likewise. The last features may be levels, which have only a ``shift``.
     """
 
     path: Any
@@ -48,16 +48,12 @@ class PathSurrogate(NamedTuple):
         if not len(features):
             return Guide(*self[:4])
         delta = (features - self.origin)[:, None, ..., None]
-        factors = (
-            (self.growth * delta[: len(self.growth)])
-            .clamp(-_MOST_LOG_GROWTH, _MOST_LOG_GROWTH)
-            .exp()
-        )
-        root = math.prod(
-            (1 - self.part + self.part * factors).unbind(), start=torch.ones(1)
-        ).rsqrt()
+        count, growth = len(self.growth), self.growth.where(self.growth.abs() > 1e-9, 1e-9)
+        gains = (growth * delta[:count]).clamp(-_MOST_LOG_GROWTH, _MOST_LOG_GROWTH).expm1()
+        root = math.prod((1 + self.part * gains).unbind(), start=torch.ones(1)).rsqrt()
+        shifts = (self.shift[:count] * gains / growth, self.shift[count:] * delta[count:])
         precision = self.precision * root.unsqueeze(-1) * root.unsqueeze(-2)
-        pull = (self.pull + (self.shift * delta).sum(0)) * root * root
+        pull = sum((rows.sum(0) for rows in shifts if len(rows)), self.pull) * root * root
         return Guide(self.path, self.noise, precision, pull)
 
 

@@ -15,7 +15,7 @@ from ..posterior.target import Target
 from ..reference.fit import HALF_WIDTH, Prober
 from ..reference.metric_fit import rescale, straighten
 from ..reference.parameters import Metric
-from ..reference.path_fit import score
+from ..reference.path_fit import Score, score
 from ..reference.potential import Potential, Reference
 from ..sampler.chain import Gibbs, state_for
 from ..sampler.options import Budget
@@ -27,6 +27,16 @@ from .trial import CLEARLY_BETTER, speed_of
 
 _FEW_STEPS = 8  # a fit that gives half an independent draw in so many needs no rival
 _DRAWS = 8  # of the paths, that a surrogate is averaged over
+_TAIL = 3.0  # standard deviations
+
+
+def _pairs(prober: Prober) -> np.ndarray:
+    """The rows of a few antithetic pairs of probes."""
+    return np.arange(len(prober.probes)).reshape(2, -1)[:, : _DRAWS // 2].ravel()
+
+
+def _valid(found: Score) -> list[np.ndarray]:
+    return [x for x, energy in zip(found.points, found.energies, strict=True) if energy < np.inf]
 
 
 class Guided:
@@ -64,25 +74,29 @@ class Guided:
     def _averaged(self, surrogates: Surrogates, metric: Metric) -> Surrogates:
         """Fitted over draws of the paths, rather than at their mode; kept if that is no worse."""
         model, prober, theta = self._model, self._prober, metric.centre
-        half = len(prober.path_probes) // 2
-        probes = prober.path_probes.reshape(2, half, -1)[:, : _DRAWS // 2].reshape(
-            -1, self.layout.size
-        )
+        probes = prober.path_probes[_pairs(prober)]
         current = score(self._potential(surrogates, metric), probes)
         for _ in range(2):
-            solutions = [model.solve(surrogates, x)[1] for x in current.points]
-            draws = [
-                s.paths for s in solutions if all(np.isfinite(p).all() for p in s.paths.values())
-            ]
+            draws = [model.solve(surrogates, x)[1].paths for x in _valid(current)]
             tried = measured(model, surrogates, theta, draws)
             found = score(self._potential(tried, metric), probes)
             if found.is_clearly_worse_than(current):
                 break
             surrogates, current = tried, found
         widths = HALF_WIDTH * metric.spreads(prober.groups)
-        surrogates = responding(model, surrogates, theta, widths, draws[:: max(len(draws) // 2, 1)])
-        model.use(surrogates)
-        return surrogates
+        xs = _valid(current)
+        fits = [
+            responding(model, surrogates, theta, widths, at)
+            for at in (xs[:: max(len(xs) // 2, 1)], ())
+        ]
+        # One draw near a pole of the likelihood can spoil a response; that shows in θ's tails.
+        moving = np.unique(np.concatenate([f.ravel() for f in model.features.values()]))
+        reach = _TAIL / max(len(moving), 1) ** 0.5
+        probes[:, moving] = max(reach, 1.0) * prober.probes[_pairs(prober)][:, moving]
+        over_draws, at_mode = (score(self._potential(fit, metric), probes).energies for fit in fits)
+        gains = (over_draws - at_mode)[np.isfinite(over_draws + at_mode)]
+        model.use(fits[bool(gains.sum() > len(gains))])
+        return model.surrogates
 
     def _place(self, surrogates: Surrogates, metric: Metric, point: Point, rng: Any) -> Place:
         potential = self._potential(surrogates, metric)

@@ -99,25 +99,28 @@ def responding(
     surrogates: Surrogates,
     theta: np.ndarray,
     widths: np.ndarray,
-    draws: Sequence[Arrays] = (),
+    xs: Sequence[np.ndarray] = (),
 ) -> Surrogates:
     """With their growth and shift in each feature, from fits ``widths`` to either side.
 
-    The paths follow each change. Held still, they would make a level look like a precision.
+    The paths, at the flat vectors ``xs`` or else the nominal ones, follow each change. Held still,
+    they would make a level look like a precision.
     """
     nominal = {name: surrogate.path for name, surrogate in surrogates.paths.items()}
     centre, paths = model.solve(surrogates, theta)[1].paths, {}
+    draws = [model.solve(surrogates, x)[1].paths for x in xs]
 
     def mean_pull(name: str, moved: np.ndarray) -> np.ndarray:
         pulls = [model.data(surrogates, moved, draw, {}).pulls[name] for draw in draws or [nominal]]
         return np.asarray(np.mean(pulls, 0))
 
     def side(name: str, moved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        there = model.solve(measured(model, surrogates, moved, draws), moved)[1].paths
-        shifted = [
-            {n: path + _finite(there[n] - centre[n]) for n, path in draw.items()}
-            for draw in draws or [nominal]
-        ]
+        # Each is solved again, as a rigid shift could carry it out of the state space.
+        fitted, shifted = measured(model, surrogates, moved, draws), []
+        for x, draw in zip(xs or [theta], draws or [centre], strict=True):
+            there = model.solve(fitted, np.concatenate([moved, x[len(theta) :]]))[1].paths
+            base = draw if draws else nominal
+            shifted.append({n: base[n] + _finite(there[n] - draw[n]) for n in base})
         curvature, pull, mean = _expansion(model, surrogates, moved, shifted)[name]
         size = np.abs(np.diagonal(curvature, 0, -2, -1))
         return size, pull + _times(curvature, mean - nominal[name])
@@ -137,7 +140,9 @@ def responding(
             exponent, part[k] = _variance_curve(middle / low, middle / high)
             growth[k] = (exponent / width).clip(-_STEEPEST_GROWTH, _STEEPEST_GROWTH)
             less, more = (1 + part[k] * np.expm1(sign * growth[k] * width) for sign in (-1, 1))
-            shift[k] = _finite((above * more - below * less) / (2 * width))
+            rate = np.abs(growth[k]) + 1e-9
+            span = 2 * np.sinh(rate * width) / rate
+            shift[k] = _finite((above * more - below * less) / span)
         paths[name] = old._replace(growth=growth, part=part, shift=shift)
     return surrogates._replace(paths=paths)
 
