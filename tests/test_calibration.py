@@ -31,7 +31,7 @@ LAWS = {
 
 def data_law(v):
     """Without the floor, data and a low path pin each other, and even exact draws would crawl."""
-    variance = 0.1 + GRID.integrate(v.exp())
+    variance = GRID.integrate(v.exp()).clamp(min=0.05)
     return dist.Normal(0.5 * v[..., GRID.index], variance.sqrt()).to_event(1)
 
 

@@ -14,7 +14,7 @@ from ..sampler.options import Budget, some_of, watched
 from ..sampler.transition import Move, State, transition
 from ..sampler.tuning import LengthTuner, Settings, StepSizeTuner, worst
 
-_MOST_SWEEPS, _NEARLY_BEST = 12, 0.82
+_MOST_SWEEPS, _NEARLY_BEST = 24, 0.82
 _SLOWEST_DRAW = 0.3  # autocorrelation; past it a default run has too few effective draws
 _LONGEST_DRAW = 25_000  # microseconds
 
