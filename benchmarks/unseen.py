@@ -74,7 +74,7 @@ def fit(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000, help="others leave the docs alone")
+    parser.add_argument("--first", type=int, default=2000, help="others leave the docs alone")
     parser.add_argument("--count", type=int, default=200)
     options = parser.parse_args()
     seeds, outcomes = range(options.first, options.first + options.count), []
