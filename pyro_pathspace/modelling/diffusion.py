@@ -328,8 +328,8 @@ def _clock(times: np.ndarray, states: torch.Tensor) -> tuple[torch.Tensor, torch
 
 
 def _plate_shapes() -> list[tuple[int, ...]]:
-    plates = (h for h in _PYRO_STACK if isinstance(h, PlateMessenger) and h.dim is not None)
-    return [(plate.subsample_size, *[1] * (-plate.dim - 1)) for plate in plates]
+    plates = (handler for handler in _PYRO_STACK if isinstance(handler, PlateMessenger))
+    return [(plate.subsample_size, *[1] * (-plate.dim - 1)) for plate in plates if plate.dim]
 
 
 def _in_a_plate_of(size: int) -> bool:
