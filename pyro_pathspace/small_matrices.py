@@ -27,7 +27,8 @@ def solve_lower(lower: torch.Tensor, vector: torch.Tensor) -> torch.Tensor:
     solved: list[torch.Tensor] = []
     for i, (row, value) in enumerate(zip(lower.unbind(-2), vector.unbind(-1), strict=True)):
         entries = row.unbind(-1)
-        solved.append((value - sum(entries[j] * solved[j] for j in range(i))) / entries[i])
+        rest = value - sum(entries[j] * solved[j] for j in range(i))
+        solved.append(rest * entries[i].reciprocal())
     return torch.stack(solved, -1)
 
 

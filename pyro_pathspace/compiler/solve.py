@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 
 from ..widening import active_widening
 from .ir import Unsupported
-from .loops import apply_factor, recur_adjoint, scan
+from .loops import apply_factor, recording_tracer, recur_adjoint, scan
 from .recorder import active_tracer
 from .tracer import Tracer
 
 _WORTH_COMPILING = 300  # steps
+_WIDEST_JACOBIAN = 10
+Gradients = tuple[torch.Tensor, torch.Tensor]  # in the start, and in the result of each step
 
 
 def gradient_of_sum(values: torch.Tensor, leaf: torch.Tensor, **options: Any) -> torch.Tensor:
@@ -40,7 +43,8 @@ def solve(
     """``start`` and each ``state = step(state, *inputs[t])``, differentiable once.
 
     Only the forward pass is a nonlinear loop. The gradient comes from all steps taken at once,
-    joined by a linear recurrence in their Jacobians: the discrete Malliavin derivative.
+    joined by a linear recurrence in their Jacobians: the discrete Malliavin derivative. For a
+    wide state those cost too much, and a second loop carries the gradient back through each step.
     """
     with torch.no_grad():
         states = _by_native_code(step, start, inputs)
@@ -51,7 +55,32 @@ def solve(
         return states
     before = states[:-1].detach().requires_grad_()
     after = step(before, *inputs)
-    return _Solution.apply(states, step_jacobian(after, before), start, after)  # type: ignore[no-any-return]
+    if start.shape[-1] > _WIDEST_JACOBIAN and recording_tracer() is not None:
+        carry_back = partial(_through_steps, step, before.detach(), inputs)
+    else:
+        carry_back = partial(_through_jacobians, step_jacobian(after, before))
+    return _Solution.apply(states, carry_back, start, after)  # type: ignore[no-any-return]
+
+
+def _through_jacobians(jacobian: torch.Tensor, gradient: torch.Tensor) -> Gradients:
+    adjoint = recur_adjoint(jacobian, gradient[1:])
+    return gradient[0] + apply_factor(jacobian[0].mT, adjoint[0]), adjoint
+
+
+def _through_steps(
+    step: Callable[..., torch.Tensor],
+    before: torch.Tensor,
+    inputs: Sequence[torch.Tensor],
+    gradient: torch.Tensor,
+) -> Gradients:
+    def back(adjoint: torch.Tensor, own: torch.Tensor, state: torch.Tensor, *row: Any) -> Any:
+        with torch.enable_grad():
+            leaf = state.detach().requires_grad_()
+            return own + gradient_of_sum(step(leaf, *row) * adjoint, leaf)
+
+    backward = [values.detach().flip(0) for values in (gradient[:-1], before, *inputs)]
+    adjoints = scan(back, gradient[-1], backward).flip(0)
+    return adjoints[0], adjoints[1:]
 
 
 def _by_native_code(
@@ -82,15 +111,11 @@ def _by_native_code(
 
 class _Solution(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, states: torch.Tensor, jacobian: torch.Tensor, *_: torch.Tensor
-    ) -> torch.Tensor:
-        ctx.save_for_backward(jacobian)
+    def forward(ctx: Any, states: torch.Tensor, carry_back: Any, *_: torch.Tensor) -> torch.Tensor:
+        ctx.carry_back = carry_back
         return states.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        (jacobian,) = ctx.saved_tensors
-        adjoint = recur_adjoint(jacobian, gradient[1:])
-        return None, None, gradient[0] + apply_factor(jacobian[0].mT, adjoint[0]), adjoint
+        return None, None, *ctx.carry_back(gradient)

@@ -15,8 +15,9 @@ from ..doubts import doubt
 from ..posterior.initial import InitStrategy
 from ..sampler.options import Options
 from ..sampler.tuning import Settings
+from .driver import draws_the_driver_keeps, search_bar
 from .gibbs import GibbsFn
-from .memory import draws_the_driver_keeps, require_room
+from .memory import require_room
 from .params import Codec, Params, ToParams
 from .recipe import Recipe, site_names, whole_number
 from .record import Record
@@ -149,7 +150,8 @@ class PathspaceHMC(MCMCKernel):
             values = self._codec.values(self._given or {})
             starts = starting_points(self._codec, values, self._warmup_steps)
             run = Run(self._codec, self._recipe, self._warmup_steps, starts)
-            run.begin(starts, may_move=not values)
+            with search_bar(self) as report:
+                run.begin(starts, may_move=not values, report=report)
             self._run, self._record = run, run.record
         return self._run
 

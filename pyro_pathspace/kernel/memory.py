@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Sequence
-
-from pyro.infer import MCMC
-from pyro.infer.mcmc.api import _Worker
 
 from ..limits import require_bytes
 from ..modelling.brownian import PathDistribution
@@ -38,14 +34,3 @@ def require_room(codec: Codec, draws: int, fitted: bool) -> None:
         "keep a path at some nodes only, or thin=10 and ask for fewer draws; or leave the site "
         "out of save_params.",
     )
-
-
-def draws_the_driver_keeps(kernel: object) -> int:
-    """Pyro does not tell a kernel how many draws are wanted, so this looks for its caller."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        driver = frame.f_locals.get("self") if frame.f_code.co_name == "run" else None
-        if isinstance(driver, MCMC | _Worker) and driver.kernel is kernel:
-            return int(driver.num_samples * getattr(driver, "num_chains", 1))
-        frame = frame.f_back
-    return 0

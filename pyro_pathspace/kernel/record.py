@@ -35,7 +35,7 @@ class Record:
             "backend": backend,
             "reference": reference,
             "step size": move.step_size if move else 0.0,
-            "num steps": move.num_steps if move else 0,
+            "num steps": move.num_steps * max(2**move.doublings - 1, 1) if move else 0,
             "sweeps": chain.sweeps,
             "warm-up concerns": list(concerns),
         }

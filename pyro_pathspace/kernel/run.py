@@ -10,7 +10,9 @@ import numpy as np
 import torch
 
 from ..sampler.chain import Chain
+from ..warmup.kind import Outset, Report
 from ..warmup.kinds import Kinds
+from ..warmup.prior import Request
 from ..warmup.sequence import Warmup
 from .gibbs import UserGibbs
 from .params import Codec, Params
@@ -35,7 +37,7 @@ class Run:
         points = [points[0], target.flatten(target.example), *points[1:2]]
         make_gibbs = None if gibbs_fn is None else partial(UserGibbs, gibbs_fn, codec)
         self.kinds = Kinds(
-            target, recipe.options, recipe.jit_compile, codec.pick, make_gibbs, points
+            Request(target, recipe.options, recipe.jit_compile, codec.pick, make_gibbs, points)
         )
 
     @property
@@ -45,10 +47,12 @@ class Run:
     def new_warmup(self) -> Warmup:
         return Warmup(self.kinds, self.recipe.options, self._warmup_steps)
 
-    def begin(self, starts: Sequence[np.ndarray], may_move: bool) -> None:
+    def begin(
+        self, starts: Sequence[np.ndarray], may_move: bool, report: Report = lambda share: None
+    ) -> None:
         rng = np.random.Generator(np.random.SFC64(torch.randint(2**62, (2,)).tolist()))
         warmup = self.new_warmup()
-        warmup.search(starts, may_move, rng)
+        warmup.search(Outset(starts, may_move, report), rng)
         self.adopt(warmup, self._warmup_steps, Record({"backend": _backend_of(warmup)}))
         if self.warmup_left == 0:
             self._freeze()

@@ -52,7 +52,7 @@ def restore(run: Run, snapshot: Snapshot) -> None:
     warmup = run.new_warmup()
     warmup.kind, warmup.stage = getattr(run.kinds, facts["kind"]), facts["stage"]
     rival = None if facts["rival"] is None else Rival(*facts["rival"])
-    warmup.findings = Findings(facts["settled"], rival)
+    warmup.findings = Findings(facts["settled"], rival, facts.get("is_walled"))
     bits: Any = np.random.SFC64()
     stored = facts["rng"]
     bits.state = {**stored, "state": {"state": np.array(stored["state"]["state"], np.uint64)}}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..compiler import Tracer
-from ..compiler.solve import gradient_of_sum
+from ..compiler.solve import gradient_of_sum, step_jacobian
 from .pins import OutsideSupport
 from .scheme import Scheme
 
@@ -61,6 +61,14 @@ def scale_dependence(probe: Probe) -> tuple[bool, bool]:
             scale = probe.scheme.scale_at(*((traced, states) if on_time else (t, traced)))
         found.append(tracer.escape is not None or tracer.varies(scale))
     return found[0], found[1]
+
+
+def is_coupled(probe: Probe) -> bool:
+    """Whether one coordinate's step depends on another's state or noise."""
+    with torch.enable_grad():
+        leaf = probe.states[:1].clone().requires_grad_()
+        slopes = step_jacobian(probe.scheme.drift_at(probe.t[:1], leaf), leaf)
+    return probe.scheme.is_matrix or bool(slopes.triu(1).any() or slopes.tril(-1).any())
 
 
 def require_additive_noise(probe: Probe) -> None:

@@ -15,7 +15,7 @@ import torch
 
 from ..compiler.loops import recording_tracer
 from ..compiler.solve import solve, step_jacobian
-from ..small_matrices import matmul, matvec, solve_upper
+from ..small_matrices import matvec
 from .coordinates import DrivingNoise
 from .diffusion import Diffusion, running_sum
 from .riccati import Conditional, Steps, smooth
@@ -50,8 +50,7 @@ class GuidedNoise(DrivingNoise):
         with nullcontext() if tracer is None else tracer.program.without_requirements():
             nominal, precision, pull, A, c, B = map(_finite, self._linearised(guide))
         self._nominal, noise_pull = nominal, -share * guide.noise / self._clock[1].sqrt()
-        self._given, P, p = smooth(Steps(A, c, B, noise_pull, precision[1:], pull[1:]))
-        self._first_cost = P + precision[0], p + pull[0]
+        self._given, *self._first_cost = smooth(precision, pull, Steps(A, c, B, noise_pull))
         self.log_det = self._given.log_det().sum()
 
     def _linearised(self, guide: Guide) -> tuple[torch.Tensor, ...]:
@@ -69,14 +68,13 @@ class GuidedNoise(DrivingNoise):
             scale, stretch = torch.ones_like(before), 1 / scheme.lamperti_slope(guide.path)
             precision = precision * stretch.unsqueeze(-1) * stretch.unsqueeze(-2)
             pull = pull * stretch
-        loading = (scale if scheme.is_matrix else torch.diag_embed(scale)) * dt.sqrt().unsqueeze(-1)
+        loading = scale * (dt.sqrt().unsqueeze(-1) if scheme.is_matrix else dt.sqrt())
         return nominal, precision, self._share * pull, transition, after - nominal[1:], loading
 
     def start_given_data(self, slope: torch.Tensor, nominal: torch.Tensor) -> Conditional:
         """For a standard normal that moves the first working state by ``slope``."""
-        return Conditional.of(
-            *self._first_cost, torch.diag_embed(_finite(slope)), -self._share * nominal
-        )
+        P, p = self._first_cost
+        return Conditional.of(P, p, _finite(slope).expand(p.shape), -self._share * nominal)
 
     def _steering(
         self,
@@ -95,13 +93,13 @@ class GuidedNoise(DrivingNoise):
 
     def _outlook(self) -> tuple[torch.Tensor, ...]:
         t, dt = self._clock
-        gain = matmul(self._given.root.mT, self._given.reach) * dt.sqrt().unsqueeze(-1)
+        gain = self._given.gain() * dt.sqrt().unsqueeze(-1)
         return t, dt, self._noise, self._nominal[1:], gain
 
     def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         scheme, given, dx = self.scheme, self._given, x.diff(dim=0)
         _, dt, *_ = outlook = self._outlook()
-        free = self._noise + matvec(given.root.mT, given.shift * dt.sqrt() + dx)
+        free = self._noise + given.coloured(given.shift * dt.sqrt() + dx)
         working = solve(self._step, scheme.to_working(fixed[0]), (free, *outlook))
         self.increments = dw = free + self._steering(working[:-1], *outlook)
         weight = (0.5 * (dx * dx - dw * dw) / dt).sum((0, -1)) + given.log_det().sum(0)
@@ -111,4 +109,4 @@ class GuidedNoise(DrivingNoise):
         """The inverse, given the path's own noise; time-first."""
         _, dt, *_ = outlook = self._outlook()
         free = dw - self._steering(self.scheme.to_working(states)[:-1], *outlook) - self._noise
-        return running_sum(solve_upper(self._given.root.mT, free) - self._given.shift * dt.sqrt())
+        return running_sum(self._given.whitened(free) - self._given.shift * dt.sqrt())

@@ -12,7 +12,15 @@ from typing import Any, NamedTuple
 import torch
 
 from ..compiler.loops import scan_several
-from ..small_matrices import cholesky, diagonal, matmul, matvec, solve_lower_matrix
+from ..small_matrices import (
+    cholesky,
+    diagonal,
+    matmul,
+    matvec,
+    solve_lower,
+    solve_lower_matrix,
+    solve_upper,
+)
 
 
 class Steps(NamedTuple):
@@ -21,18 +29,15 @@ class Steps(NamedTuple):
     defect: torch.Tensor
     """``c``: how far the step from the nominal path misses its next node."""
     loading: torch.Tensor
-    """``B``."""
+    """``B``, or its diagonal."""
     noise_pull: torch.Tensor
     """The gradient of the noise's own log density."""
-    precision: torch.Tensor
-    pull: torch.Tensor
-    """The curvature and gradient of the data's log density, at the node where the step ends."""
 
 
 class Conditional(NamedTuple):
-    """The noise given the data: ``η = rootᵀ (shift - reach e + z)``, where ``e = δ' - B η``."""
+    """The noise given the data: ``lowerᵀ η = shift - reach e + z``, where ``e = δ' - B η``."""
 
-    root: torch.Tensor
+    lower: torch.Tensor
     reach: torch.Tensor
     shift: torch.Tensor
 
@@ -40,61 +45,87 @@ class Conditional(NamedTuple):
     def of(
         cls, P: torch.Tensor, p: torch.Tensor, loading: torch.Tensor, noise_pull: torch.Tensor
     ) -> Conditional:
-        eye, seen = torch.eye(loading.shape[-1], dtype=P.dtype), matmul(loading.mT, P)
-        lower = cholesky(eye + matmul(seen, loading))
-        root = solve_lower_matrix(lower, eye.expand(lower.shape))
-        return cls(root, matmul(root, seen), matvec(root, matvec(loading.mT, p) + noise_pull))
+        if loading.dim() == p.dim():
+            seen, pull = loading.unsqueeze(-1) * P, loading * p
+            informed = seen * loading.unsqueeze(-2)
+        else:
+            seen, pull = matmul(loading.mT, P), matvec(loading.mT, p)
+            informed = matmul(seen, loading)
+        lower = cholesky(torch.eye(loading.shape[-1], dtype=P.dtype) + informed)
+        return cls(lower, solve_lower_matrix(lower, seen), solve_lower(lower, pull + noise_pull))
+
+    def coloured(self, white: torch.Tensor) -> torch.Tensor:
+        return solve_upper(self.lower.mT, white)
+
+    def whitened(self, noise: torch.Tensor) -> torch.Tensor:
+        return matvec(self.lower.mT, noise)
+
+    def gain(self) -> torch.Tensor:
+        """How ``η`` falls with ``e``."""
+        return solve_upper(self.lower.mT.unsqueeze(-3), self.reach.mT).mT
 
     def log_det(self) -> torch.Tensor:
-        return diagonal(self.root).prod(-1).log()
+        return -diagonal(self.lower).prod(-1).log()
 
 
-def _step(P: torch.Tensor, p: torch.Tensor, *given: torch.Tensor) -> tuple[Any, ...]:
-    """From the cost of the data after a step's end, to that of the data after its start."""
-    steps = Steps(*given)
-    P, p = P + steps.precision, p + steps.pull
-    noise = Conditional.of(P, p, steps.loading, steps.noise_pull)
+def _step(P: torch.Tensor, p: torch.Tensor, *given: torch.Tensor) -> list[torch.Tensor]:
+    """From the cost to go at a step's end, to that at its start."""
+    precision, pull, A, defect, loading, noise_pull = given
+    noise = Conditional.of(P, p, loading, noise_pull)
     P, p = P - matmul(noise.reach.mT, noise.reach), p - matvec(noise.reach.mT, noise.shift)
-    A = steps.transition
     earlier = matmul(A.mT, matmul(P, A))
-    return 0.5 * (earlier + earlier.mT), matvec(A.mT, p - matvec(P, steps.defect)), noise
+    return [0.5 * (earlier + earlier.mT) + precision, matvec(A.mT, p - matvec(P, defect)) + pull]
 
 
-def smooth(steps: Steps) -> tuple[Conditional, torch.Tensor, torch.Tensor]:
-    """Each step's noise given the data, and the cost at the first node of all later data."""
-    nothing = torch.zeros_like(steps.precision[0]), torch.zeros_like(steps.pull[0])
+def smooth(
+    precision: torch.Tensor, pull: torch.Tensor, steps: Steps
+) -> tuple[Conditional, torch.Tensor, torch.Tensor]:
+    """Each step's noise given the data, and the cost to go from the first node.
+
+    ``precision`` and ``pull`` are the curvature and gradient of the data's log density, by node.
+    """
     with torch.no_grad():
-        backward = [values.flip(0) for values in steps]
-        P, p = (x.flip(0) for x in scan_several(lambda *x: _step(*x)[:2], nothing, backward))
-    *again, noise = _step(P[1:], p[1:], *steps)
-    if again[0].requires_grad or again[1].requires_grad:
-        with torch.no_grad():
-            spread = matmul(steps.loading, noise.root.mT)
-            closed = steps.transition - matmul(spread, matmul(noise.reach, steps.transition))
-            drift = steps.defect + matvec(spread, noise.shift - matvec(noise.reach, steps.defect))
-        P, p = _Costs.apply(P, p, closed, drift, *again)
-    ends = P[1:] + steps.precision, p[1:] + steps.pull
-    return Conditional.of(*ends, steps.loading, steps.noise_pull), P[0], p[0]
+        backward = [values.flip(0) for values in (precision[:-1], pull[:-1], *steps)]
+        P, p = (x.flip(0) for x in scan_several(_step, [precision[-1], pull[-1]], backward))
+    P, p = _Costs.apply(P, p, precision, pull, *steps)
+    return Conditional.of(P[1:], p[1:], steps.loading, steps.noise_pull), P[0], p[0]
+
+
+def _outer(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    return left.unsqueeze(-1) * right.unsqueeze(-2)
 
 
 class _Costs(torch.autograd.Function):
-    """Joins the steps' own gradients. By the envelope theorem, a change in one node's cost reaches
-    the node before along the best path, ``δ' = closed δ + drift``, with the noise held as it is.
+    """By the envelope theorem, the costs' gradient is that with the best policy held as it is.
+
+    That policy is ``η = K δ + k``, under which ``δ' = closed δ + drift``.
     """
 
     @staticmethod
-    def forward(ctx: Any, P: Any, p: Any, closed: Any, drift: Any, *_: Any) -> tuple[Any, Any]:
-        ctx.save_for_backward(closed, drift)
+    def forward(ctx: Any, P: Any, p: Any, precision: Any, pull: Any, *steps: Any) -> Any:
+        ctx.save_for_backward(P, p, *steps)
         return P.clone(), p.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, of_P: torch.Tensor, of_p: torch.Tensor) -> tuple[Any, ...]:
+        P, p, A, c, B, noise_pull = ctx.saved_tensors
+        P, p, is_diagonal = P[1:], p[1:], B.dim() == c.dim()
+        noise = Conditional.of(P, p, B, noise_pull)
+        K, k = -matmul(noise.gain(), A), noise.coloured(noise.shift) - matvec(noise.gain(), c)
+        closed = A + (B.unsqueeze(-1) * K if is_diagonal else matmul(B, K))
+        drift = c + (B * k if is_diagonal else matvec(B, k))
+
         def onward(M: Any, m: Any, closed: Any, drift: Any, own_M: Any, own_m: Any) -> list[Any]:
             m = matvec(closed, m)
-            carried = matmul(closed, matmul(M, closed.mT)) - m.unsqueeze(-1) * drift.unsqueeze(-2)
-            return [carried + own_M, m + own_m]
+            return [matmul(closed, matmul(M, closed.mT)) - _outer(m, drift) + own_M, m + own_m]
 
-        inputs = [*ctx.saved_tensors, of_P[1:], of_p[1:]]
-        M, m = scan_several(onward, [of_P[0], of_p[0]], inputs)
-        return None, None, None, None, M[:-1], m[:-1]
+        M, m = scan_several(onward, [of_P[0], of_p[0]], [closed, drift, of_P[1:], of_p[1:]])
+        pulled = matmul(P, closed)
+        of_A = matmul(pulled, M[:-1] + M[:-1].mT) + _outer(p - matvec(P, drift), m[:-1])
+        of_c = -matvec(pulled, m[:-1])
+        if is_diagonal:
+            of_B = (of_A * K).sum(-1) + of_c * k
+        else:
+            of_B = matmul(of_A, K.mT) + _outer(of_c, k)
+        return None, None, M, m, of_A, of_c, of_B, matvec(K, m[:-1])

@@ -25,6 +25,10 @@ Readout = Callable[[torch.Tensor, torch.Tensor], Results]
 Pick = Callable[[Walk], Sequence[torch.Tensor]]
 
 
+class CannotCompile(RuntimeError):
+    """Native code was required."""
+
+
 def density(target: Target) -> Readout:
     """Φ and its gradient."""
 
@@ -53,7 +57,7 @@ class Backend:
     """
 
     def __init__(self, target: Target, jit_compile: bool | None) -> None:
-        self.target, self._required = target, jit_compile is True
+        self.target, self.must_be_native = target, jit_compile is True
         self.is_native, self._heat = jit_compile is not False, np.ones(2)
         self._compiled: list[tuple[NativeFunction, Function]] = []
 
@@ -89,8 +93,8 @@ class Backend:
             native.parameters["heat"][...] = self._heat
 
     def _fall_back(self, cause: Unsupported, x: np.ndarray) -> None:
-        if self._required:
-            raise RuntimeError(
+        if self.must_be_native:
+            raise CannotCompile(
                 f"The model cannot be compiled: {cause}. Rewrite that part, or leave jit_compile "
                 "at None to run it eagerly."
             ) from None

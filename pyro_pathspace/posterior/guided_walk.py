@@ -17,7 +17,6 @@ from torch.distributions import biject_to
 from ..modelling.guided import Guide, GuidedNoise
 from ..modelling.reparam import start_law
 from ..modelling.scheme import slope_of
-from ..small_matrices import matvec, solve_upper
 from .site import Site, gaussian_parts
 from .slots import Key, Role
 from .walk import FromVector, Plan
@@ -148,13 +147,13 @@ class GuidedWalk(FromVector):
         centre = transform.inv(nominal)
         slope = slope_of(lambda u: diffusion.scheme.to_working(transform(u)), centre)
         given = noise.start_given_data(slope * scale, (centre - loc) / scale)
-        mean = centre + scale * matvec(given.root.mT, given.shift)
+        mean = centre + scale * given.coloured(given.shift)
         z = self._standardised(
             key,
             mean.reshape(law.shape()),
-            lambda offset: solve_upper(given.root.mT, offset.reshape(mean.shape) / scale),
+            lambda offset: given.whitened(offset.reshape(mean.shape) / scale),
         )
-        free = mean + scale * matvec(given.root.mT, z.reshape(mean.shape))
+        free = mean + scale * given.coloured(z.reshape(mean.shape))
         log_det = given.log_det().sum()
         self.log_det = self.log_det + log_det
         value, jacobian = self._constrained(

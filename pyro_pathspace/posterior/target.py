@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -16,7 +17,9 @@ from pyro import poutine
 
 from ..compiler.solve import gradient_of_sum
 from ..doubts import collecting
+from ..modelling.coordinates import DrivingNoise, FractionalDrive
 from ..modelling.pins import OutsideSupport
+from ..modelling.reparam import is_bridged
 from ..precision import MODEL_LOCK
 from ..widening import ON_A_GPU, active_widening
 from .as_written import doubt_widening
@@ -55,11 +58,34 @@ class Target:
         """What may not be read as the user meant it."""
         self.has_gradient = True
         self.dtype = self._model_dtype()
+        self._lay_out()
+        self._check_structure()
+
+    def _lay_out(self) -> None:
         self.example = self._first_valid_walk({})
         self.plan.names = set(self.example.sites)
         self.plan.slots, self.layout = arrange(self.plan.slots)
         self.latent_names: list[str] = sorted({name for name, _ in self.plan.slots})
-        self._check_structure()
+
+    @property
+    def solvable(self) -> list[str]:
+        """The paths that could be solved from their driving noise, but are not."""
+        sites = self.example.sites
+        return [
+            name
+            for name, system in self.plan.systems.items()
+            if system not in (DrivingNoise, FractionalDrive)
+            and not (is_bridged(sites[name].law) or sites[name].is_weighted)
+            and sites[name].msg["infer"].get("coordinates", "auto") == "auto"
+        ]
+
+    def on_driving_noise(self) -> Target:
+        """The same posterior, with the ``solvable`` paths in those coordinates."""
+        other = copy.copy(self)
+        systems = self.plan.systems | dict.fromkeys(self.solvable, DrivingNoise)
+        other.plan = replace(self.plan, systems=systems, slots={}, names=None, summed=set())
+        other._lay_out()
+        return other
 
     def run(self, walk: AnyWalk) -> AnyWalk:
         """Call inside ``evaluating()``."""

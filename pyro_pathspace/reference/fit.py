@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -55,20 +55,25 @@ class Fitter(Prober):
         layout: Layout,
         density: Function,
         temper: Callable[[float, float], None],
-        x: np.ndarray,
+        points: Sequence[np.ndarray],
     ) -> None:
         super().__init__(layout, density)
-        self.paths = PathFitter(layout, density, x)
+        self.paths = PathFitter(layout, density, points)
         self.temper = temper
 
     def draw_probes(self, pairs: int, rng: np.random.Generator) -> None:
         super().draw_probes(pairs, rng)
         self.paths.probes, self.rng = self.path_probes, rng
 
-    def allowance(self, calls: float) -> Callable[[], bool]:
+    def allowance(self, calls: float, report: Callable[[float], object]) -> Callable[[], bool]:
         """Tells whether fewer than so many potentials have been evaluated since now."""
-        last = self.calls + self.paths.potential.calls + calls
-        return lambda: self.calls + self.paths.potential.calls < last
+        before = self.calls + self.paths.potential.calls
+
+        def may_go_on() -> bool:
+            report(share := (self.calls + self.paths.potential.calls - before) / calls)
+            return share < 1
+
+        return may_go_on
 
     def start(self, x: np.ndarray, rounds: int) -> tuple[Reference, float]:
         """A fit of the paths at the parameters in ``x``, and its score."""

@@ -10,7 +10,7 @@ import numpy as np
 from ..layout import Layout, PathBlock
 from ..modelling.pins import Gaps
 
-_LARGEST_MERGED, _LARGEST_BLOCK = 4, 6
+_LARGEST_MERGED, WIDEST_BAND = 4, 6
 
 
 class Markov(NamedTuple):
@@ -112,7 +112,7 @@ def regroup(layout: Layout) -> Layout:
     for block in layout.blocks:
         dim, series, nodes = block.shape
         last = blocks[-1] if blocks else None
-        if dim > _LARGEST_BLOCK:
+        if dim > WIDEST_BAND:
             pinned = block.pinned.reshape(1, dim * series, nodes)
             blocks.append(replace(block, steps=np.tile(block.steps, (dim, 1)), pinned=pinned))
         elif (

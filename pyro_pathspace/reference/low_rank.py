@@ -1,10 +1,11 @@
 """The reference for a model that couples distant times, as fractional noise does.
 
-No band fits such curvature. Instead each Brownian increment gets a scale of its own, from the
-Hessian's diagonal, and a few eigenvectors of what is left are narrowed or widened.
+No band fits such curvature. Instead a few eigenvectors of the Hessian in the Brownian increments
+are narrowed or widened.
 
-The scales must come first. Fractional noise's increments are Fourier coefficients, and the Hurst
-index reweights them, which turns the Hessian's own eigenvectors. The scales follow that weighting.
+If that Hessian is mostly diagonal, each increment first gets a scale of its own. Fractional noise's
+increments are Fourier coefficients, and the Hurst index reweights them, which turns the Hessian's
+own eigenvectors. The scales follow that weighting. Elsewhere they would make the eigenvectors turn.
 """
 
 from __future__ import annotations
@@ -24,6 +25,8 @@ from .transport import colour, free_part, pull_back
 _RANK = 24
 _PROBE = 1e-5
 _POINTS = 4
+_DIAGONAL_SHARE = 0.1  # fractional noise has a third; a sum over the past, about 3 / nodes
+_MOST_DENSE = 8 * _RANK  # unknowns; finding new directions takes more products than that
 _WIDEST = 8.0  # a widened direction leaks into informed ones as it turns
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -53,6 +56,8 @@ class LowRank:
     def fit(self, current: Markov, points: Sequence[np.ndarray], turn: bool) -> Markov:
         """Finds new directions if the basis may ``turn``; else only scales and spreads."""
         hessian = self._hessian(points)
+        if turn and self._free[:, 0].size <= _MOST_DENSE:
+            hessian = self._tabulated(hessian)
         is_new = not current.is_diagonal
         scale = np.exp((current.log_scale - self._prior.log_scale) * (not is_new)).clip(max=1)
 
@@ -61,7 +66,9 @@ class LowRank:
             return np.asarray(scale * hessian(scale * directions) + (scale**2 - 1) * directions)
 
         basis = current.basis
-        for _ in range(3 if is_new else 1):
+        is_scaled = self._is_mostly_diagonal(hessian) if turn else bool((scale < 1).any())
+        scale = scale if is_scaled else np.ones_like(scale)
+        for _ in range((3 if is_new else 1) * is_scaled):
             of_signs = excess(self._signs)
             if is_new:
                 basis = self._orthonormal(of_signs)
@@ -79,6 +86,13 @@ class LowRank:
             basis=basis,
         )
 
+    def _is_mostly_diagonal(self, hessian: Operator) -> bool:
+        """By the diagonal's share in the sum of the squared entries."""
+        of_signs = hessian(self._signs)
+        basis = self._orthonormal(of_signs)
+        diagonal = self._diagonal(basis, hessian(basis), of_signs)
+        return bool((diagonal**2).sum() > _DIAGONAL_SHARE * (of_signs**2).mean(0).sum())
+
     def _hessian(self, points: Sequence[np.ndarray]) -> Operator:
         """Multiplies directions by the model's mean Hessian, in the prior's ``z``."""
         some = np.array([points[k * len(points) // _POINTS] for k in range(_POINTS)])
@@ -90,6 +104,12 @@ class LowRank:
             return np.asarray((found - base) / _PROBE)
 
         return products
+
+    def _tabulated(self, hessian: Operator) -> Operator:
+        nodes, _, dim = self._free.shape
+        units = np.eye(nodes * dim).reshape(-1, nodes, 1, dim) * self._free
+        columns = hessian(units)
+        return lambda directions: _mixed(columns, _inner(units, directions))
 
     def _mean_gradient(self, points: torch.Tensor, shift: torch.Tensor) -> list[torch.Tensor]:
         block, prior = self._block, Markov(*map(torch.from_numpy, self._prior))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,10 +54,12 @@ class Found(NamedTuple):
 
 
 def find_posterior(
-    fitter: Fitter, starts: Sequence[np.ndarray], rng: np.random.Generator, calls: float
+    fitter: Fitter,
+    starts: Sequence[np.ndarray],
+    rng: np.random.Generator,
+    may_go_on: Callable[[], bool],
 ) -> Found | None:
-    """Alternates a search over the paths' modes with a climb in θ, for about so many ``calls``."""
-    may_go_on = fitter.allowance(calls)
+    """Alternates a search over the paths' modes with a climb in θ, while it ``may_go_on``."""
     values = [fitter.start(x, 4)[1] for x in starts] if len(starts) > 1 else [0.0]
     reference, value = fitter.start(starts[int(np.argmin(values))], 40)
     if value == math.inf:

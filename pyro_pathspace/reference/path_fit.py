@@ -7,7 +7,7 @@ a fixed set of paths drawn from the current fit, and a change is kept only if it
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -70,9 +70,11 @@ def line_search(at: Callable[[float], Score], start: Score, promised: float) -> 
 
 
 class PathFitter:
-    def __init__(self, layout: Layout, density: Function, x: np.ndarray) -> None:
+    def __init__(self, layout: Layout, density: Function, points: Sequence[np.ndarray]) -> None:
         self.layout, self.groups = layout, Groups.of(layout)
-        ranks = [rank_for(block, density, x) for block in layout.blocks]
+        # Far from the data a likelihood can be flat or straight, so calm paths are tried too.
+        xs = [*points, *(x * (np.arange(len(x)) < layout.parameters) for x in points)]
+        ranks = [max(rank_for(block, density, x) for x in xs) for block in layout.blocks]
         self.prior = tuple(map(brownian, layout.blocks, ranks))
         self._low_ranks = [
             LowRank(block, density, rank) if rank else None

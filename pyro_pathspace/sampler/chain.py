@@ -9,13 +9,14 @@ import numpy as np
 
 from ..reference.potential import Potential
 from .transition import Move, Outcome, State, transition
+from .u_turn import until_u_turn
 
 Gibbs = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass
 class Tally:
-    """What one iteration did. Acceptance is that of the last move, which is the path's."""
+    """What one iteration did. Acceptance is that of the last move, which moves the paths."""
 
     transitions: int = 0
     accepted: int = 0
@@ -45,15 +46,17 @@ class Chain:
 
     def sweep(self) -> None:
         self.draw_held()
-        for k in range(len(self.moves)):
-            self.advance(k)
+        for k, move in enumerate(self.moves):
+            if move.share == 1 or self.rng.random() < move.share:
+                self.advance(k)
 
     def draw_held(self) -> None:
         if self.gibbs is not None:
             self.place(self.gibbs(self.state.x), "the values from gibbs_fn")
 
     def advance(self, k: int) -> Outcome:
-        self.state, outcome = transition(self.potential, self.state, self.moves[k], self.rng)
+        make = until_u_turn if self.moves[k].doublings else transition
+        self.state, outcome = make(self.potential, self.state, self.moves[k], self.rng)
         tally = self.tally
         tally.evaluations += outcome.evaluations * self.potential.cost
         tally.diverged |= outcome.diverged
@@ -68,7 +71,7 @@ class Chain:
         self.tally.evaluations += self.potential.cost
         if not state.is_valid:
             raise ValueError(f"The model's log density or its gradient is not finite at {origin}.")
-        if np.abs(state.x - x).max() > 1e-6 * (1 + np.abs(x).max()):
+        if not state.is_at(x):
             raise ValueError(
                 f"The fitted reference cannot represent {origin}: they are too far from what "
                 "warm-up saw. Run a longer warm-up, or use reference='prior'."

@@ -60,6 +60,10 @@ class Budget:
         """For a native function that takes so many gradients of the model."""
         return cls(size, (2 + 0.006 * size + _MICROSECONDS * function.operations) / gradients, 400)
 
+    @classmethod
+    def eager(cls, size: int) -> Budget:
+        return cls(size, 2000 + 0.012 * size)
+
     @property
     def handover(self) -> float:
         """Of one draw to Pyro's driver."""
@@ -91,6 +95,6 @@ def watched(layout: Layout) -> np.ndarray:
     return np.concatenate([some_of(group) for group in groups])
 
 
-def some_of(positions: np.ndarray) -> np.ndarray:
-    picks = np.linspace(0, len(positions) - 1, min(len(positions), _MOST_WATCHED))
+def some_of(positions: np.ndarray, most: int = _MOST_WATCHED) -> np.ndarray:
+    picks = np.linspace(0, len(positions) - 1, min(len(positions), most))
     return positions[picks.round().astype(np.int64)]

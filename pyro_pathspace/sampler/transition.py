@@ -40,6 +40,9 @@ class State(NamedTuple):
     def x(self) -> np.ndarray:
         return self.out[len(self.q) : 2 * len(self.q)]
 
+    def is_at(self, x: np.ndarray) -> bool:
+        return bool(np.abs(self.x - x).max() <= 1e-6 * (1 + np.abs(x).max()))
+
     @property
     def is_valid(self) -> bool:
         return math.isfinite(self.psi) and bool(np.isfinite(self.out[: 2 * len(self.q)]).all())
@@ -60,6 +63,10 @@ class Move:
     """Whether a hopeless proposal is tried again with finer steps, as funnels need."""
     most_steps: int = MAX_STEPS
     """That tuning may give it."""
+    doublings: int = 0
+    """If any, the trajectory doubles up to so many times, and stops at a U-turn."""
+    share: float = 1.0
+    """The chance that a sweep makes this move."""
 
 
 class Outcome(NamedTuple):
@@ -72,8 +79,7 @@ class Outcome(NamedTuple):
 def transition(
     potential: Function, state: State, move: Move, rng: np.random.Generator
 ) -> tuple[State, Outcome]:
-    h = move.step_size * (1 + _JITTER * (2 * rng.random() - 1) if move.jitter else 1)
-    v = rng.standard_normal(move.stop - move.start)
+    h, v = step_size(move, rng), rng.standard_normal(move.stop - move.start)
     first = propose(potential, state, v, move, h, move.num_steps)
     accept_prob = acceptance(first.error)
     if _accepts(accept_prob, rng):
@@ -92,6 +98,10 @@ def transition(
         evaluations += ghost.evaluations
     outcome = Outcome(accept_prob, _accepts(odds, rng), second.diverged(move), evaluations)
     return second.state if outcome.accepted else state, outcome
+
+
+def step_size(move: Move, rng: np.random.Generator) -> float:
+    return move.step_size * (1 + _JITTER * (2 * rng.random() - 1) if move.jitter else 1)
 
 
 def _accepts(probability: float, rng: np.random.Generator) -> bool:

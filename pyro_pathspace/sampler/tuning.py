@@ -19,6 +19,7 @@ _BEST_EFFICIENCY = 1.0  # antithetic draws are no help to tails
 _FEWEST_TRIALS, _LONG_STREAK = 10, 16
 _USUAL_BONUS = 1.25  # another length has to win by more than the noise of the comparison
 _SMALLEST_ANGLE = 1e-9
+_LEAVES, _MOST_DOUBLINGS = 4, 6  # of a U-turn trajectory: in the usual duration, and in all
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Settings:
     duration: ClassVar[float] = USUAL_DURATION
     spare_steps: ClassVar[float] = -0.15
     """Added to a trajectory's number of steps before rounding up."""
+    may_u_turn: ClassVar[bool] = False
 
     @property
     def tunes_step(self) -> bool:
@@ -59,6 +61,7 @@ class ParameterSettings(Settings):
 
     duration = 2.15
     spare_steps = 0.35
+    may_u_turn = True
 
 
 class StepSizeTuner:
@@ -118,11 +121,15 @@ class LengthTuner:
         self.current = self._usual = lasting(settings.duration)
         others = {m.num_steps: m for m in map(lasting, _DURATIONS)}
         self._others = [m for steps, m in others.items() if steps != self._usual.num_steps]
+        if settings.may_u_turn and settings.tunes_step and self._usual.num_steps >= _LEAVES:
+            self._others.append(_with_u_turns(self._usual))
+        self._spent: dict[Move, list[int]] = defaultdict(list)
         self._jumps: dict[Move, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
         self._count, self._first_round = 0, max(trials // 3, _FEWEST_TRIALS)
         self._other_cost, self._is_parameter = other_cost, is_parameter
 
-    def record(self, before: np.ndarray, after: np.ndarray) -> None:
+    def record(self, before: np.ndarray, after: np.ndarray, evaluations: int) -> None:
+        self._spent[self.current].append(evaluations)
         self._jumps[self.current].append((before, after))
         self._count += 1
         if self._count == self._first_round:
@@ -137,7 +144,10 @@ class LengthTuner:
         return max(scores, key=scores.__getitem__, default=self._usual)
 
     def _cost(self, move: Move) -> float:
-        return (move.num_steps + self._other_cost) / (_USUAL_BONUS if move == self._usual else 1)
+        spent = self._spent[move] or [move.num_steps * (2 * _LEAVES if move.doublings else 1)]
+        return float(np.mean(spent) + self._other_cost) / (
+            _USUAL_BONUS if move == self._usual else 1
+        )
 
     def _scores(self) -> dict[Move, float]:
         tried = {
@@ -146,23 +156,40 @@ class LengthTuner:
         if not tried:
             return {}
         everything = np.concatenate(list(tried.values()))
-        centre, scores = everything.mean((0, 1)), {}
-        for move, jumps in tried.items():
-            bulk, sizes = (
-                _efficiency(f(jumps - centre), f(everything - centre))
-                for f in (np.positive, np.abs)
-            )
-            # Sizes expose a length that flips a value's sign without exploring its magnitude.
-            efficiency = min(1 / worst(1 / bulk, self._is_parameter), 1.5 * float(np.median(sizes)))
-            scores[move] = min(efficiency, _BEST_EFFICIENCY) / self._cost(move)
-        return scores
+        return {
+            move: efficiency(decorrelations(jumps, everything), self._is_parameter)
+            / self._cost(move)
+            for move, jumps in tried.items()
+        }
 
 
-def _efficiency(jumps: np.ndarray, everything: np.ndarray) -> np.ndarray:
+def _with_u_turns(usual: Move) -> Move:
+    stride = math.ceil(usual.num_steps / _LEAVES)
+    doublings = min(int(math.log2(_LEAVES * usual.most_steps / stride)), _MOST_DOUBLINGS)
+    return replace(usual, num_steps=stride, doublings=doublings)
+
+
+def decorrelations(jumps: np.ndarray, everything: np.ndarray) -> np.ndarray:
+    """One less the correlation across ``(before, after)`` pairs: of each value, and of its size.
+
+    Sizes expose a length that flips a value's sign without exploring its magnitude.
+    """
+    centre = everything.mean((0, 1))
+    return np.array(
+        [
+            0.5
+            * (np.diff(f(jumps - centre), axis=1)[:, 0] ** 2).mean(0)
+            / (f(everything - centre).var((0, 1)) + 1e-300)
+            for f in (np.positive, np.abs)
+        ]
+    )
+
+
+def efficiency(decorrelation: np.ndarray, is_parameter: np.ndarray) -> float:
     """Effective samples per transition, were each coordinate a first-order autoregression."""
-    variance = everything.var((0, 1)) + 1e-300
-    decorrelation = np.clip(0.5 * (np.diff(jumps, axis=1)[:, 0] ** 2).mean(0) / variance, 1e-9, 1.5)
-    return np.asarray(decorrelation / (2 - decorrelation))
+    clipped = decorrelation.clip(1e-9, 1.5)
+    bulk, sizes = clipped / (2 - clipped)
+    return min(1 / worst(1 / bulk, is_parameter), 1.5 * float(np.median(sizes)), _BEST_EFFICIENCY)
 
 
 def worst(values: np.ndarray, is_parameter: np.ndarray) -> float:

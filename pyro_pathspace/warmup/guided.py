@@ -21,13 +21,12 @@ from ..sampler.chain import Gibbs, state_for
 from ..sampler.options import Budget
 from ..sampler.transition import State
 from .guided_search import Search
-from .kind import Findings, Place, Values, Window, typical_point
+from .kind import Findings, Outset, Place, Refit, Values, Window, typical_point
 from .surrogates import about, measured, responding
 from .trial import CLEARLY_BETTER, speed_of
 
 _FEW_STEPS = 8  # a fit that gives half an independent draw in so many needs no rival
 _DRAWS = 8  # of the paths, that a surrogate is averaged over
-_TAIL = 3.0  # standard deviations
 
 
 def _pairs(prober: Prober) -> np.ndarray:
@@ -54,17 +53,16 @@ class Guided:
         self._model.use(surrogates)
         return self._prober.potential(Reference(metric))
 
-    def search(
-        self, starts: Sequence[np.ndarray], may_move: bool, rng: np.random.Generator
-    ) -> tuple[Place, Findings]:
-        model = self._model
+    def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]:
+        model, (starts, may_move, report) = self._model, outset
         self._prober.draw_probes(min(self.budget.probe_pairs, 4), rng)
         if not may_move:
             point = model.point_of(self._target.values_at(starts[0]), model.blank, rng)
             mode = self._search.near(point)
             fit = self._fitted(mode.surrogates, mode.metric, [point], 6)
             return self._place(*fit, point, rng), Findings()
-        best, *others = self._search.modes(np.array([*map(model.parameters_of, starts)]), rng)
+        thetas = np.array([*map(model.parameters_of, starts)])
+        best, *others = self._search.modes(thetas, rng, report)
         findings = Findings(best.is_settled, self._search.rival(best, others))
         potential = self._potential(self._averaged(best.surrogates, best.metric), best.metric)
         centre = np.pad(best.metric.centre, (0, self.layout.size - self.layout.parameters))
@@ -85,17 +83,7 @@ class Guided:
             surrogates, current = tried, found
         widths = HALF_WIDTH * metric.spreads(prober.groups)
         xs = _valid(current)
-        fits = [
-            responding(model, surrogates, theta, widths, at)
-            for at in (xs[:: max(len(xs) // 2, 1)], ())
-        ]
-        # One draw near a pole of the likelihood can spoil a response; that shows in θ's tails.
-        moving = np.unique(np.concatenate([f.ravel() for f in model.features.values()]))
-        reach = _TAIL / max(len(moving), 1) ** 0.5
-        probes[:, moving] = max(reach, 1.0) * prober.probes[_pairs(prober)][:, moving]
-        over_draws, at_mode = (score(self._potential(fit, metric), probes).energies for fit in fits)
-        gains = (over_draws - at_mode)[np.isfinite(over_draws + at_mode)]
-        model.use(fits[bool(gains.sum() > len(gains))])
+        model.use(responding(model, surrogates, theta, widths, xs[:: max(len(xs) // 2, 1)]))
         return model.surrogates
 
     def _place(self, surrogates: Surrogates, metric: Metric, point: Point, rng: Any) -> Place:
@@ -142,7 +130,9 @@ class Guided:
             new = self._averaged(measured(model, about(old, points), centre), wide)
             new, fitted = widened(self._fitted(new, wide, few, rounds))
             model.use(new)
-            yield new, straighten(prober, Reference(fitted), model.starts).metric
+            if window.is_last or self.budget.repeats > 1:  # it takes many gradients
+                fitted = straighten(prober, Reference(fitted), model.starts).metric
+            yield new, fitted
             yield widened(self._fitted(old, metric, few, rounds))
             yield self._fitted(
                 about(model.blank, points)._replace(effects=old.effects), metric, few, 3
@@ -153,7 +143,7 @@ class Guided:
             trial_rng = np.random.default_rng(seed)
             places = [self._place(*candidate, point, trial_rng) for point in few]
             speed = speed_of(
-                places[0].potential, [p.state for p in places], self.budget, trial_rng
+                places[0].potential, [p.state for p in places], self.budget, trial_rng, record
             )[0]
             if speed > CLEARLY_BETTER * record:
                 best, record = candidate, speed
@@ -161,19 +151,27 @@ class Guided:
                 break
         return best
 
-    def refit(self, place: Place, window: Window, rng: np.random.Generator) -> tuple[Place, bool]:
+    def refit(self, place: Place, window: Window, rng: np.random.Generator) -> Refit:
         here, *points = (self._model.point_at(s.x) for s in (place.state, *window.states))
         metric = place.potential.reference.metric
         best = self._best_fit(self._model.surrogates, metric, points, window, rng, 1)
-        return self._place(*best, here, rng), False
+        few = points[:: -(-len(points) // len(window.few()))]
+        return Refit(
+            self._place(*best, here, rng), lambda: [self._place(*best, p, rng).state for p in few]
+        )
 
-    def taking_over(self, window: Window, rng: np.random.Generator) -> list[Place]:
-        """Fitted to draws in the target's own coordinates, with a place for some of them."""
+    def taking_over(
+        self, draws: Sequence[Values], window: Window, rng: np.random.Generator
+    ) -> list[Place]:
+        """The ``window`` is in the target's own coordinates."""
         model, count = self._model, self.layout.parameters
-        states = window.states[:: -(-len(window.states) // (2 * _DRAWS))]
-        points = [model.point_of(self._target.values_at(s.x), model.blank, rng) for s in states]
+        points = [model.point_of(values, model.blank, rng) for values in draws]
         first = rng.standard_normal((len(window.parameters), count))
-        own = Window(window.total, [*np.where(model.starts, first, window.parameters)])
+        own = Window(
+            window.total,
+            [*np.where(model.starts, first, window.parameters)],
+            is_last=window.is_last,
+        )
         spreads = np.std(own.parameters, 0) + 1e-12
         metric = Metric.diagonal(self._prober.groups, own.mean()[:count], spreads)
         best = self._best_fit(model.blank, metric, points, own, rng, 2)

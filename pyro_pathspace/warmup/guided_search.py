@@ -8,7 +8,7 @@ to their marginal density. A scale and a path are never optimised together: that
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..reference.modes import Rival
 from ..reference.parameters import Metric, newton_step, rewhiten
 from ..reference.path_fit import Score, line_search, score
 from ..reference.potential import Reference
+from .kind import Report
 from .surrogates import about, measured, recentred_effects, responding
 
 _SHARES = (1.0, 0.5, 0.2, 0.05, 0.01)  # of a Gauss–Newton step, in the order tried
@@ -40,6 +41,8 @@ class Mode(NamedTuple):
     energy: float
     """Minus the log marginal density of the parameters at the metric's centre."""
     is_settled: bool = False
+    trust: float = 1.0
+    """How far the next step may go, in units of the usual limit."""
 
 
 class Search:
@@ -53,16 +56,24 @@ class Search:
         solves, data = self._model.calls
         return float((solves + self._prober.calls) * (self._gradient + _CALL) + data * 2 * _CALL)
 
-    def modes(self, thetas: np.ndarray, rng: np.random.Generator) -> list[Mode]:
+    def modes(self, thetas: np.ndarray, rng: np.random.Generator, report: Report) -> list[Mode]:
         """Best first. Starts are tried until they agree on the best, or the budget is spent."""
         allowed, began = max(_BUDGET, _LEAST_GRADIENTS * self._gradient), self.spent()
         count = int(np.clip(allowed / 200 / self._gradient, _FEWEST_WINDOWS, _MOST_WINDOWS))
         # Each is a median of prior draws, which has about half the prior's spread.
         dispersed, modes = 2 * thetas - np.median(thetas, 0), []
+
+        def until(limit: float) -> Callable[[], bool]:
+            def may_go_on() -> bool:
+                report((self.spent() - began) / (2 * allowed))  # the last start may finish
+                return self.spent() < limit
+
+            return may_go_on
+
         for k, theta in enumerate([thetas[0], *dispersed[1:]]):
             mode = self._drawn(theta, rng)
-            mode = mode if k % 3 == 1 else self.grow(mode, count)
-            modes.append(self.climb(mode, _MOST_ROUNDS, self.spent() + allowed))
+            mode = mode if k % 3 == 1 else self.grow(mode, count, until(math.inf))
+            modes.append(self.climb(mode, _MOST_ROUNDS, until(self.spent() + allowed)))
             modes.sort(key=lambda mode: mode.energy)
             agreeing = sum(mode.energy < modes[0].energy + _SAME_MODE for mode in modes)
             spent = self.spent() - began
@@ -128,13 +139,13 @@ class Search:
             if size < (size := sum(int(inside.sum()) for inside in window.values())):
                 yield window
 
-    def grow(self, mode: Mode, count: int) -> Mode:
+    def grow(self, mode: Mode, count: int, may_go_on: Callable[[], bool]) -> Mode:
         """Through ``count`` windows. The parameters are refitted as the window grows by half."""
         due = 0.0
         for k, window in enumerate(self.windows(mode, count), 1):
             mode = self.settle(mode._replace(surrogates=mode.surrogates._replace(window=window)), 3)
             if k >= due:
-                mode, due = self.climb(mode, 3), 1.5 * k
+                mode, due = self.climb(mode, 3, may_go_on), 1.5 * k
         return mode._replace(surrogates=mode.surrogates._replace(window=self._model.blank.window))
 
     def settle(self, mode: Mode, rounds: int) -> Mode:
@@ -161,13 +172,13 @@ class Search:
         """An improvement, and not so vast that it can only come from rounding."""
         return before > after > -10 * (abs(before) + self._model.layout.size)
 
-    def climb(self, mode: Mode, rounds: int, until: float = math.inf) -> Mode:
+    def climb(self, mode: Mode, rounds: int, may_go_on: Callable[[], bool]) -> Mode:
         if not self._has_parameters:
             return self.settle(mode, 3 * rounds)._replace(is_settled=True)
         age = _REFRESH
         for _ in range(rounds):
             mode = self.settle(mode, 5)
-            if mode.energy == math.inf or self.spent() > until:
+            if mode.energy == math.inf or not may_go_on():
                 break
             if age >= _REFRESH:
                 mode, age = self._responding(mode), 0
@@ -206,20 +217,23 @@ class Search:
             prober.groups, curvature, first.gradient[:count], CURVATURE_FLOOR
         )
         metric = rewhiten(mode.metric, curvature, CURVATURE_FLOOR)
-        # The surrogates are extrapolated, so no parameter may go far at once.
-        reach = np.maximum(metric.spreads(prober.groups), 1.0)
+        # The surrogates are extrapolated, so no parameter may go far until such steps have paid.
+        reach = mode.trust * np.maximum(metric.spreads(prober.groups), 1.0)
+        for span in model.effects.values():
+            reach[span] += 2 * np.abs(metric.centre[span]).max()
         change = potential(step)[1][model.layout.size :][:count] - metric.centre
         longest = float((reach / np.abs(change)).min())
-        step, longest = step * min(longest, 1.0), max(longest, 1.0)
+        is_cut, step, longest = longest < 1, step * min(longest, 1.0), max(longest, 1.0)
 
         def at(length: float) -> Score:
             found = score(potential, centre, length * step)
             is_sound = length <= longest and self._is_credible(first.value, found.value)
             return found if is_sound else found._replace(energies=np.array([math.inf]))
 
-        found = line_search(at, first, -0.5 * step @ first.gradient)[1]
+        length, found = line_search(at, first, -0.5 * step @ first.gradient)
+        trust = 2 * mode.trust if is_cut and length >= 1 else 1.0
         x = found.points[0]
         surrogates = about(mode.surrogates, [model.solve(mode.surrogates, x)[1]])
         theta = np.where(model.starts, 0.0, x[:count])
         metric = metric._replace(centre=theta)
-        return mode._replace(metric=metric, surrogates=surrogates), first.value - found.value
+        return Mode(metric, surrogates, mode.energy, trust=trust), first.value - found.value

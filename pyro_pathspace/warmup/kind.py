@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -19,6 +19,16 @@ from ..sampler.options import Budget
 from ..sampler.transition import State
 
 Values = Mapping[str, torch.Tensor]
+Report = Callable[[float], Any]  # takes the share of the search's budget that is spent
+FAILED_FIT = (np.linalg.LinAlgError, FloatingPointError, OverflowError)
+_FEW = 16
+
+
+class Outset(NamedTuple):
+    starts: Sequence[np.ndarray]
+    """Flat vectors of the target. Unless it ``may_move``, the search keeps the first."""
+    may_move: bool
+    report: Report
 
 
 class Place(NamedTuple):
@@ -28,11 +38,20 @@ class Place(NamedTuple):
     state: State
 
 
-class Findings(NamedTuple):
-    """Of the search."""
+class Refit(NamedTuple):
+    place: Place
+    draws: Callable[[], list[State]]
+    """Some of the window's, under the new reference."""
+    is_poor: bool = False
+    """Whether another kind might do better."""
 
+
+class Findings(NamedTuple):
     settled: bool = True
     rival: Rival | None = None
+    """Both are of the search."""
+    is_walled: bool | None = None
+    """Whether the last fit hides a tail, if that is known."""
 
 
 @dataclass
@@ -42,9 +61,13 @@ class Window:
     total: np.ndarray
     parameters: list[np.ndarray] = field(default_factory=list)
     states: list[State] = field(default_factory=list)
+    is_last: bool = False
 
     def mean(self) -> np.ndarray:
         return self.total / len(self.parameters)
+
+    def few(self) -> list[State]:
+        return self.states[:: -(-len(self.states) // _FEW)]
 
     def widened(self, prober: Prober, reference: Reference, weight: float) -> Reference:
         if prober.layout.parameters == prober.layout.discrete:
@@ -69,13 +92,14 @@ class Kind(Protocol):
     @property
     def is_native(self) -> bool: ...
 
-    def search(
-        self, starts: Sequence[np.ndarray], may_move: bool, rng: np.random.Generator
-    ) -> tuple[Place, Findings]:
-        """``starts`` are flat vectors of the target. Unless it ``may_move``, it keeps the first."""
+    def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]: ...
 
-    def refit(self, place: Place, window: Window, rng: np.random.Generator) -> tuple[Place, bool]:
-        """Also says whether another kind might do better."""
+    def refit(self, place: Place, window: Window, rng: np.random.Generator) -> Refit: ...
+
+    def taking_over(
+        self, draws: Sequence[Values], window: Window, rng: np.random.Generator
+    ) -> list[Place]:
+        """Fitted to another kind's ``window``, with a place for each of some ``draws`` from it."""
 
     def is_fitted(self, potential: Potential) -> bool:
         """False if the paths have kept their prior as the reference."""

@@ -2,70 +2,84 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from functools import cached_property
-
-import numpy as np
 
 from ..compiler import Unsupported
 from ..modelling.coordinates import UnitVolatility
-from ..posterior.backend import Pick
+from ..modelling.diffusion_checks import is_coupled
+from ..posterior.backend import CannotCompile
+from ..posterior.evaluation import evaluating
 from ..posterior.guided_model import GuidedModel, can_be_guided
-from ..posterior.target import Target
-from ..sampler.options import Options
+from ..precision import fixed_randomness
+from ..reference.gaussian import WIDEST_BAND
 from .guided import Guided
-from .interpolated import Interpolated, MakeGibbs
+from .interpolated import Interpolated
+from .kind import Kind
+from .prior import Prior, Request
 
 _MOST_INTERPOLATED = 12  # parameters; each takes fits of its own to either side
 
 
 class Kinds:
-    def __init__(
-        self,
-        target: Target,
-        options: Options,
-        jit_compile: bool | None,
-        pick: Pick,
-        make_gibbs: MakeGibbs | None,
-        points: Sequence[np.ndarray],
-    ) -> None:
-        self._target, self._pick, self._points = target, pick, points
-        self._arguments = target, options, jit_compile, pick, make_gibbs, points
-        self._may_guide = options.fitted and jit_compile is not False and can_be_guided(target)
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._may_choose = request.options.fitted and request.jit_compile is not False
+        self._may_guide = self._may_choose and can_be_guided(request.target)
 
     @cached_property
     def interpolated(self) -> Interpolated:
-        return Interpolated(*self._arguments)
+        return Interpolated(self._request)
 
     @cached_property
     def guided(self) -> Guided | None:
         """If it cannot be compiled, the other kind says why, or does without second derivatives."""
+        target, _, _, pick, _, points = self._request
         try:
-            return (
-                Guided(GuidedModel(self._target, self._pick, self._points), self._target)
-                if self._may_guide
-                else None
-            )
+            return Guided(GuidedModel(target, pick, points), target) if self._may_guide else None
         except Unsupported:
+            return None
+
+    @cached_property
+    def prior(self) -> Prior | None:
+        """The floor, on the driving noise. After each ``gibbs_fn`` that would need solving for."""
+        if not self._may_choose or self._request.make_gibbs is not None:
+            return None
+        with fixed_randomness():
+            target = self._request.target.on_driving_noise()
+            points = target.starting_points({}, 2)
+        try:
+            return Prior(self._request._replace(target=target, points=points), only_native=True)
+        except CannotCompile:
             return None
 
     @property
     def is_native(self) -> bool:
-        built = vars(self).get("interpolated")
-        return self._arguments[2] is not False if built is None else bool(built.is_native)
+        return self._request.jit_compile is not False and all(k.is_native for k in self._built())
 
     @property
     def has_fallen_back(self) -> bool:
         """Whether code that was compiled has since been found wrong."""
-        return "interpolated" in vars(self) and self.interpolated.was_native and not self.is_native
+        return any(kind.was_native and not kind.is_native for kind in self._built())
 
-    @property
-    def guided_comes_first(self) -> bool:
-        """Interpolation is cheaper, but suits only scalar paths with constant noise, and few θ."""
-        target = self._target
-        return self._may_guide and bool(
+    def _built(self) -> list[Prior]:
+        return [kind for kind in vars(self).values() if isinstance(kind, Prior)]
+
+    def to_search(self, may_move: bool) -> Iterator[Kind | None]:
+        """Interpolation is cheap, but suits only scalar paths with constant noise, and few θ."""
+        target = self._request.target
+        laws = (target.example.sites[name].law for name in target.solvable)
+        if (
             set(target.plan.systems.values()) != {UnitVolatility}
             or any(block.shape[0] > 1 for block in target.layout.blocks)
             or target.layout.parameters > _MOST_INTERPOLATED
             or target.plan.effects
-        )
+        ):
+            yield self.guided
+        with evaluating():
+            is_bandless = any(
+                (law.state_dim or 1) > WIDEST_BAND and is_coupled(law.probe()) for law in laws
+            )
+        if is_bandless and may_move:
+            yield self.prior
+        yield self.interpolated

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,21 +12,21 @@ import numpy as np
 from .. import statistics
 from ..provenance import users_stacklevel
 from ..reference.parameters import Groups
-from ..sampler.chain import Chain, Tally, state_for
-from ..sampler.options import Budget, Options, moves_for, settings_for, watched
+from ..sampler.chain import Chain, Tally
+from ..sampler.options import Options, moves_for, settings_for
 from ..sampler.tuning import Settings, worst
-from .kind import Findings, Kind, Place, Window
+from .kind import FAILED_FIT, Findings, Kind, Outset, Place, Refit, Window
 from .kinds import Kinds
-from .stages import best_sweeps, find_first_steps, tune_lengths, tune_steps
-from .trial import CLEARLY_BETTER, speed_of
+from .pace import measure_pace
+from .stages import best_mixture, find_first_steps, tune_lengths, tune_steps
+from .trial import CLEARLY_BETTER, Contest
 
 _STAGE_ENDS = (0.08, 0.24, 0.5, 0.64, 0.84, 1.0)  # as shares of warm-up
 _REFITS, _SHORTEST_REFIT = 3, 10
 _EARLY_STEPS, _LATE_STEPS = 48, 128
-_DRIFT_LIMIT, _FEWEST_EFFECTIVE = 1.5, 5
 _BESIDE_JOINT = 3  # steps, for the moves that a joint one takes the work from
 _SLOW_GIBBS = 5.0  # sweeps for each effective draw of a parameter
-_FAILED_FIT = (np.linalg.LinAlgError, FloatingPointError, OverflowError)
+_WORTH_A_TRIAL = 2000  # microseconds for an effective draw
 
 
 class ConvergenceWarning(UserWarning):
@@ -45,20 +45,18 @@ class Warmup:
         self.concerns: list[str] = []
 
     @np.errstate(all="ignore")
-    def search(
-        self, starts: Sequence[np.ndarray], may_move: bool, rng: np.random.Generator
-    ) -> None:
+    def search(self, outset: Outset, rng: np.random.Generator) -> None:
         """A kind whose search fails gives way to the next, and the last to no fit at all."""
-        kinds, place = self.kinds, None
-        for name in ("guided", "interpolated")[not kinds.guided_comes_first :]:
-            if self.length >= _SHORTEST_REFIT and (kind := getattr(kinds, name)) is not None:
-                with contextlib.suppress(*_FAILED_FIT):
-                    place, self.findings = kind.search(starts, may_move, rng)
-            if place is not None and place.state.is_valid:
-                break
+        place = None
+        for kind in self.kinds.to_search(outset.may_move) if self.length >= _SHORTEST_REFIT else ():
+            if kind is not None:
+                with contextlib.suppress(*FAILED_FIT):
+                    place, self.findings = kind.search(outset, rng)
+                if place is not None and place.state.is_valid:
+                    break
         else:
-            kind = kinds.interpolated
-            place = kind.unfitted(starts[0], rng)
+            kind = self.kinds.interpolated
+            place = kind.unfitted(outset.starts[0], rng)
         if not place.state.is_valid:
             raise ValueError(
                 "The model's gradient is not finite at the starting point. Look for a NaN among "
@@ -115,7 +113,7 @@ class Warmup:
 
     def _fit(self, count: int) -> Iterator[None]:
         chain, layout, budget = self.chain, self.kind.layout, self.kind.budget
-        window = Window(np.zeros(layout.size))
+        window = Window(np.zeros(layout.size), is_last=self.stage == _REFITS)
         spacing = max(count // (2 * budget.probe_pairs + 8), 1)
         for done, _ in enumerate(
             tune_steps(chain, self._settings, budget.repeats, count, _EARLY_STEPS)
@@ -128,89 +126,91 @@ class Warmup:
             yield
         if count < _SHORTEST_REFIT:
             return
-        is_poor = self._refit(window)
-        if self.stage == _REFITS and not self._moved_to_guided(window, is_poor):
-            self._add_joint_move_if_slow(window)
+        refit = self._refit(window)
+        if self.findings.rival is None and self.options.fitted and self.kind.is_native:
+            with contextlib.suppress(*FAILED_FIT):
+                self._try_other_kinds(refit, window)
+        if self.stage > 1 and len(chain.moves) == 2 and self._is_free_to_choose:
+            self._add_joint_move(window)
 
-    def _refit(self, window: Window) -> bool:
-        """A fit that fails is discarded. Returns whether another kind might do better."""
+    def _refit(self, window: Window) -> Refit:
+        """A fit that fails is discarded."""
         before = self.kind.stored(self.chain.potential)
-        with contextlib.suppress(*_FAILED_FIT):
-            place, is_poor = self.kind.refit(self._place, window, self.chain.rng)
-            if place.state.is_valid:
-                self._go_to(place)
-                return is_poor
+        with contextlib.suppress(*FAILED_FIT):
+            refit = self.kind.refit(self._place, window, self.chain.rng)
+            if refit.place.state.is_valid:
+                self._go_to(refit.place)
+                return refit
         self.chain.potential = self.kind.restored(*before)
-        return True
+        return Refit(self._place, window.few, is_poor=True)
 
-    def _moved_to_guided(self, window: Window, is_poor: bool) -> bool:
-        """It does if interpolation hides a tail, or is poor and not clearly faster in a trial."""
-        chain, rng = self.chain, self.chain.rng
-        if self.findings.rival is not None or self.kind.name == "guided":
-            return False
-        with contextlib.suppress(*_FAILED_FIT):
-            is_walled = self.kind.hides_a_tail(chain.potential, rng)
-            if not (is_poor or is_walled) or (guided := self.kinds.guided) is None:
-                return False
-            places = guided.taking_over(window, rng)
-            potential, there = places[0].potential, [place.state for place in places]
-            here = [state_for(chain.potential, state.x, rng) for state in window.states[::2]]
-            seed = rng.integers(2**62)
-            before, after = (
-                speed_of(
-                    p, states, Budget.of(p.layout.size, p, p.cost), np.random.default_rng(seed)
-                )[0]
-                for p, states in ((chain.potential, here), (potential, there))
-            )
-            if CLEARLY_BETTER * after > (0 if is_walled else before):
-                stops = [move.stop for move in chain.moves[:-1]] + [guided.layout.size]
-                chain.moves = [
-                    replace(m, stop=stop) for m, stop in zip(chain.moves, stops, strict=True)
-                ]
-                self.kind = guided
-                self._go_to(Place(potential, there[-1]))
-                return True
-        return False
+    def _try_other_kinds(self, refit: Refit, window: Window) -> None:
+        """After the last fit, or at once if the chain is stuck. Each is judged by a short trial."""
+        chain, kinds, old = self.chain, self.kinds, self.kind
+        is_stuck = any(
+            move.num_steps >= min(_EARLY_STEPS, move.most_steps) > _BESIDE_JOINT
+            for move in chain.moves
+        )
+        if not (window.is_last or (is_stuck and old.name == "interpolated")):
+            return
+        is_walled = old.hides_a_tail(chain.potential, chain.rng)
+        contest = Contest(old, chain.potential, refit.draws(), window, chain.rng, is_walled)
+        if old.name == "interpolated" and (refit.is_poor or is_walled or is_stuck):
+            contest.challenge(kinds.guided, 1 / CLEARLY_BETTER)
+        if old.name != "prior" and contest.record * _WORTH_A_TRIAL < 1:
+            contest.challenge(kinds.prior, CLEARLY_BETTER)
+        if old.name == "prior" and is_stuck:
+            contest.challenge(kinds.interpolated, CLEARLY_BETTER)
+        if contest.winner is not None:
+            self._change_kind(*contest.winner)
+        elif window.is_last:
+            self.findings = self.findings._replace(is_walled=is_walled)
 
-    def _add_joint_move_if_slow(self, window: Window) -> None:
-        """Where the paths hold the parameters back, only moving both at once frees them."""
+    def _change_kind(self, kind: Kind, place: Place) -> None:
+        chain, size = self.chain, self.kind.layout.size
+        chain.moves = [
+            replace(m, stop=kind.layout.size) if m.stop == size else m for m in chain.moves
+        ]
+        self.kind = kind
+        self._go_to(place)
+
+    def _add_joint_move(self, window: Window) -> None:
+        """At once if the paths hold the parameters back; otherwise only to be measured."""
         chain, layout = self.chain, self.kind.layout
-        if len(chain.moves) == 2 and self._is_free_to_choose:
-            times = statistics.autocorrelation_time(np.array(window.parameters)[None])
-            is_shared = np.isin(np.arange(layout.parameters), Groups.of(layout).shared)
-            if worst(times, is_shared) > max(_SLOW_GIBBS / self.kind.budget.repeats, 3):
-                step_size = min(move.step_size for move in chain.moves)
-                joint = replace(chain.moves[0], stop=layout.size, step_size=step_size)
-                chain.moves = [joint, *(replace(m, most_steps=_BESIDE_JOINT) for m in chain.moves)]
+        times = statistics.autocorrelation_time(np.array(window.parameters)[None])
+        is_shared = np.isin(np.arange(layout.parameters), Groups.of(layout).shared)
+        step_size = min(move.step_size for move in chain.moves)
+        joint = replace(chain.moves[0], stop=layout.size, step_size=step_size)
+        if worst(times, is_shared) > max(_SLOW_GIBBS / self.kind.budget.repeats, 3):
+            chain.moves = [*(replace(m, most_steps=_BESIDE_JOINT) for m in chain.moves), joint]
+        elif window.is_last:
+            chain.moves = [*chain.moves, joint]
 
     def _tune_steps(self, count: int) -> Iterator[None]:
         return tune_steps(self.chain, self._settings, self.kind.budget.repeats, count, _LATE_STEPS)
 
     def _tune_lengths(self, count: int) -> Iterator[None]:
-        is_fitted = self.kind.is_fitted(self.chain.potential)
-        return tune_lengths(self.chain, self._settings, self.kind.budget.repeats, count, is_fitted)
+        chain, budget = self.chain, self.kind.budget
+        is_fitted = self.kind.is_fitted(chain.potential)
+        trips = yield from tune_lengths(chain, self._settings, budget.repeats, count, is_fitted)
+        if len(chain.moves) == 3:
+            is_slow = any(move.most_steps == _BESIDE_JOINT for move in chain.moves)
+            chain.moves = best_mixture(chain, budget, trips, is_slow)
 
     def _check(self, count: int) -> Iterator[None]:
         """Runs the frozen moves, to see whether the chain has settled and how fast it mixes."""
-        chain, kind, seen, trace = self.chain, self.kind, watched(self.kind.layout), []
-        for _ in range(count):
-            for _ in range(kind.budget.repeats):
-                chain.sweep()
-                trace.append(chain.state.x[seen])
-            yield
-        with contextlib.suppress(*_FAILED_FIT):
-            if kind.hides_a_tail(chain.potential, chain.rng):
+        chain, kind, is_walled = self.chain, self.kind, self.findings.is_walled
+        pace = yield from measure_pace(chain, kind, count, self._is_free_to_choose)
+        with contextlib.suppress(*FAILED_FIT):
+            if kind.hides_a_tail(chain.potential, chain.rng) if is_walled is None else is_walled:
                 self._worry(
                     "The fitted reference is far off in a tail of the parameters' posterior, which "
                     "the chain may then miss with no other sign. Run a longer warm-up, and compare "
                     "the tails with reference='prior'."
                 )
-        if len(trace) < 30 or not len(seen):
+        if pace is None:
             return
-        draws, is_shared = np.array(trace)[None], np.isin(seen, Groups.of(kind.layout).shared)
-        drift = worst(statistics.scale_reduction(statistics.split(draws)), is_shared)
-        times = statistics.autocorrelation_time(draws)
-        if not (drift < _DRIFT_LIMIT and worst(times, is_shared) < len(trace) / _FEWEST_EFFECTIVE):
+        if not pace.has_settled:
             lost = ", and the search for the posterior did not settle" * (not self.findings.settled)
             self._worry(
                 "Warm-up has not converged: its last draws were still drifting, or hardly moved"
@@ -223,7 +223,7 @@ class Warmup:
                 "reached it. Run several chains; they may disagree."
             )
         if self._is_free_to_choose:
-            chain.sweeps = best_sweeps(chain, kind.budget, draws, times, is_shared)
+            chain.sweeps = pace.best_sweeps(kind.budget)
 
     def _worry(self, message: str) -> None:
         self.concerns.append(message)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,9 @@ from ..sampler.chain import Chain
 from ..sampler.integrator import angle_of
 from ..sampler.options import Budget, some_of, watched
 from ..sampler.transition import Move, State, transition
-from ..sampler.tuning import LengthTuner, Settings, StepSizeTuner, worst
+from ..sampler.tuning import LengthTuner, Settings, StepSizeTuner, decorrelations, efficiency
 
-_MOST_SWEEPS, _NEARLY_BEST = 24, 0.82
-_SLOWEST_DRAW = 0.3  # autocorrelation; past it a default run has too few effective draws
-_LONGEST_DRAW = 25_000  # microseconds
+_GIBBS_TIME = 0.15  # beside a faster joint move: steps of other sizes get through other funnels
 
 
 def find_first_steps(chain: Chain, all_settings: Sequence[Settings]) -> None:
@@ -68,18 +67,27 @@ def _watcher(
     return lambda state: state.x[inside], np.isin(inside, Groups.of(layout).shared)
 
 
+class Trip(NamedTuple):
+    """One transition, by the values that are watched."""
+
+    move: Move
+    ends: tuple[np.ndarray, np.ndarray]
+    evaluations: int
+
+
 def tune_lengths(
     chain: Chain, all_settings: Sequence[Settings], repeats: int, count: int, is_fitted: bool
-) -> Iterator[None]:
+) -> Generator[None, None, list[Trip]]:
     watchers = [_watcher(chain, move, is_fitted) for move in chain.moves]
     costs = [move.num_steps + 1 for move in chain.moves]
+    # A joint move does without the other two, and they without it.
+    others = [sum(costs[:2]) - cost if k < 2 else 0 for k, cost in enumerate(costs)]
     tuners = {
-        k: LengthTuner(
-            chain.moves[k], settings, count * repeats, sum(costs) - costs[k] + 2, watchers[k][1]
-        )
+        k: LengthTuner(chain.moves[k], settings, count * repeats, others[k] + 2, watchers[k][1])
         for k, settings in enumerate(all_settings)
         if settings.num_steps is None
     }
+    seen, trips = watched(chain.potential.layout), []
     for _ in range(count):
         for _ in range(repeats):
             chain.draw_held()
@@ -87,28 +95,32 @@ def tune_lengths(
                 before = chain.state
                 if k in tuners:
                     chain.moves[k] = tuners[k].current
-                chain.advance(k)
+                spent = chain.advance(k).evaluations
+                trips.append(Trip(chain.moves[k], (before.x[seen], chain.state.x[seen]), spent))
                 if k in tuners:
-                    tuners[k].record(watch(before), watch(chain.state))
+                    tuners[k].record(watch(before), watch(chain.state), spent)
         yield
     for k, tuner in tuners.items():
         chain.moves[k] = tuner.best()
+    return trips
 
 
-def best_sweeps(
-    chain: Chain, budget: Budget, draws: np.ndarray, times: np.ndarray, is_shared: np.ndarray
-) -> int:
-    """Several go into a draw where one is cheaper than handing it over, or is too little."""
-    # Geyer's estimate is noisy on so short a run; the first lag alone misses slow tails.
-    decorrelation = 0.5 * (np.diff(draws[0], axis=0) ** 2).mean(0) / draws[0].var(0)
-    time = worst(np.sqrt(times * (2 / decorrelation - 1).clip(0)), is_shared)
-    sweep = sum(budget.transition(m.num_steps * chain.potential.cost) for m in chain.moves)
-    counts = np.arange(1, _MOST_SWEEPS + 1)
-    left = max((time - 1) / (time + 1), 0.0) ** counts
-    speeds = (1 - left) / (1 + left) / (budget.handover + counts * sweep)
-    # The gain is overstated: a second sweep undoes the first one's negative correlation.
-    fastest = int(counts[np.argmax(speeds >= _NEARLY_BEST * speeds.max())])
-    slowest = worst(times, is_shared)
-    left = max((slowest - 1) / (slowest + 1), 0.0) ** counts
-    enough = min(1 + int((left > _SLOWEST_DRAW).sum()), _MOST_SWEEPS, int(_LONGEST_DRAW / sweep))
-    return max(fastest, enough)
+def best_mixture(chain: Chain, budget: Budget, trips: Sequence[Trip], is_slow: bool) -> list[Move]:
+    """Of a Gibbs sweep and a joint move: the sweep alone, if it was fast, and the faster."""
+    layout = chain.potential.layout
+    *gibbs, joint = sorted(chain.moves, key=lambda move: move.start < layout.parameters < move.stop)
+    own = [[trip for trip in trips if trip.move == move] for move in (*gibbs, joint)]
+    if not all(own):
+        return chain.moves
+    everything = np.array([trip.ends for trip in trips])
+    reach = [decorrelations(np.array([trip.ends for trip in some]), everything) for some in own]
+    *costs, joint_cost = (
+        budget.transition(chain.potential.cost * np.mean([t.evaluations for t in some]))
+        for some in own
+    )
+    is_shared = np.isin(watched(layout), Groups.of(layout).shared)
+    speed = efficiency(np.sum(reach[:-1], 0), is_shared) / sum(costs)
+    if not is_slow and speed > efficiency(reach[-1], is_shared) / joint_cost:
+        return gibbs
+    share = min(float(_GIBBS_TIME * joint_cost / sum(costs)), 1.0)
+    return [*(replace(move, share=share) for move in gibbs), joint]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -14,8 +16,9 @@ from ..sampler.integrator import acceptance, step_of
 from ..sampler.options import Budget, watched
 from ..sampler.transition import Move, State, propose
 from ..sampler.tuning import USUAL_DURATION
+from .kind import FAILED_FIT, Kind, Place, Window
 
-_STEP_COUNTS = (2, 4, 8, 16, 32)
+_STEP_COUNTS = (2, 4, 8, 16, 32, 64, 128)
 _GOOD_ENOUGH = 0.55  # of an independent draw, in the fewest steps
 CLEARLY_BETTER = 1.3
 
@@ -33,7 +36,7 @@ def most_helpful(
         potential = fitter.potential(reference)
         trial_rng = np.random.default_rng(seed)
         starts = [state_for(potential, state.x, trial_rng) for state in states]
-        speed, is_good = speed_of(potential, starts, budget, trial_rng)
+        speed, is_good = speed_of(potential, starts, budget, trial_rng, record)
         if speed > CLEARLY_BETTER * record:
             best, record = reference, speed
         if is_good and best is reference and potential.cost == 1:
@@ -42,8 +45,46 @@ def most_helpful(
     return best
 
 
+class Contest:
+    """Other kinds of reference against the chain's own, from the same draws and velocities."""
+
+    def __init__(
+        self,
+        kind: Kind,
+        potential: Potential,
+        states: Sequence[State],
+        window: Window,
+        rng: np.random.Generator,
+        is_disqualified: bool,
+    ) -> None:
+        self._draws = cache(lambda: [kind.values_at(state.x) for state in states])
+        self._window, self._rng, self._seed = window, rng, rng.integers(2**62)
+        self.record = 0.0 if is_disqualified else self._speed(potential, states, 0.0)
+        self.winner: tuple[Kind, Place] | None = None
+
+    def challenge(self, kind: Kind | None, handicap: float) -> None:
+        """It must be so many times as fast as the best so far."""
+        if kind is not None:
+            with contextlib.suppress(*FAILED_FIT):
+                places, bar = (
+                    kind.taking_over(self._draws(), self._window, self._rng),
+                    handicap * self.record,
+                )
+                speed = self._speed(places[0].potential, [place.state for place in places], bar)
+                if speed > bar:
+                    self.record, self.winner = speed, (kind, places[-1])
+
+    def _speed(self, potential: Potential, starts: Sequence[State], to_beat: float) -> float:
+        budget = Budget.of(potential.layout.size, potential, potential.cost)
+        return speed_of(potential, starts, budget, np.random.default_rng(self._seed), to_beat)[0]
+
+
 def speed_of(
-    potential: Potential, starts: Sequence[State], budget: Budget, rng: np.random.Generator
+    potential: Potential,
+    starts: Sequence[State],
+    budget: Budget,
+    rng: np.random.Generator,
+    to_beat: float = 0.0,
 ) -> tuple[float, bool]:
     """Decorrelation per unit cost of a joint move, and whether there is little left to gain.
 
@@ -56,6 +97,9 @@ def speed_of(
     velocities = rng.standard_normal((len(starts), layout.size - layout.held))
     move, speeds = Move(layout.held, layout.size, 1.0, 1), [0.0]
     for steps in _STEP_COUNTS:
+        cost = budget.transition(steps * potential.cost)
+        if 1 / cost < max(*speeds, to_beat) or steps > budget.most_steps:
+            break
         accepted, jumps = [], []
         for start, v in zip(starts, velocities, strict=True):
             end = propose(potential, start, v, move, step_of(USUAL_DURATION / steps), steps)
@@ -74,8 +118,8 @@ def speed_of(
         )
         gain = min(reach, 1.0) * math.exp(np.mean(np.log(np.array(accepted) + 0.01)))
         if steps == _STEP_COUNTS[0] and gain > _GOOD_ENOUGH:
-            return gain / budget.transition(steps * potential.cost), True
-        speeds.append(gain / budget.transition(steps * potential.cost))
+            return gain / cost, True
+        speeds.append(gain / cost)
         if np.mean(accepted) > 0.85:
             break
     return max(speeds), False

@@ -1,0 +1,98 @@
+"""Measures how fast the frozen moves mix, and so how many sweeps should go into a draw."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import statistics
+from ..reference.parameters import Groups
+from ..sampler.chain import Chain
+from ..sampler.options import Budget, some_of, watched
+from ..sampler.tuning import worst
+from .kind import Kind
+
+_FEWEST_SWEEPS, _FEWEST_EFFECTIVE, _DRIFT_LIMIT = 30, 5, 1.5
+_WANTED_EFFECTIVE = 150  # for a fair estimate of an autocorrelation time
+_MOST_SWEEPS, _NEARLY_BEST = 64, 0.82
+_SLOWEST_DRAW = 0.3  # autocorrelation; past it a default run has too few effective draws
+_LONGEST_DRAW = 25_000  # microseconds
+_MOST_HANDED_OUT = 192
+
+
+class Pace(NamedTuple):
+    draws: np.ndarray
+    """Of a few values, after each sweep."""
+    times: np.ndarray
+    """Their autocorrelation times."""
+    is_shared: np.ndarray
+    sweep: float
+    """The modelled time of one."""
+
+    @property
+    def slowest(self) -> float:
+        """The largest of many estimates counts too, less its standard error (Sokal's)."""
+        largest = float(self.times.max())
+        error = math.sqrt(10 * largest / len(self.draws))
+        return max(worst(self.times, self.is_shared), largest * math.exp(-error))
+
+    @property
+    def has_settled(self) -> bool:
+        drift = statistics.scale_reduction(statistics.split(self.draws[None]))
+        return (
+            worst(drift, self.is_shared) < _DRIFT_LIMIT
+            and worst(self.times, self.is_shared) < len(self.draws) / _FEWEST_EFFECTIVE
+        )
+
+    def best_sweeps(self, budget: Budget) -> int:
+        """Several, where one is cheaper than handing a draw over, or is too little."""
+        # Geyer's estimate is noisy on so short a run; the first lag alone misses slow tails.
+        decorrelation = 0.5 * (np.diff(self.draws, axis=0) ** 2).mean(0) / self.draws.var(0)
+        time = worst(np.sqrt(self.times * (2 / decorrelation - 1).clip(0)), self.is_shared)
+        counts = np.arange(1, _MOST_SWEEPS + 1)
+        left = max((time - 1) / (time + 1), 0.0) ** counts
+        speeds = (1 - left) / (1 + left) / (budget.handover + counts * self.sweep)
+        # The gain is overstated: a second sweep undoes the first one's negative correlation.
+        fastest = int(counts[np.argmax(speeds >= _NEARLY_BEST * speeds.max())])
+        left = max((self.slowest - 1) / (self.slowest + 1), 0.0) ** counts
+        return max(fastest, min(1 + int((left > _SLOWEST_DRAW).sum()), _affordable(self.sweep)))
+
+
+def _affordable(sweep: float) -> int:
+    return min(_MOST_SWEEPS, int(_LONGEST_DRAW / sweep))
+
+
+def measure_pace(
+    chain: Chain, kind: Kind, count: int, may_linger: bool
+) -> Generator[None, None, Pace | None]:
+    """Yields after each iteration. If it ``may_linger``, a slow chain gets more sweeps in each."""
+    budget, seen = kind.budget, watched(kind.layout)
+    handed_out = some_of(np.arange(len(kind.draw(chain.state))), _MOST_HANDED_OUT)
+    is_shared = np.pad(np.isin(seen, Groups.of(kind.layout).shared), (0, len(handed_out)))
+    trace: list[np.ndarray] = []
+    repeats, evaluations, transitions = budget.repeats, 0, sum(m.share for m in chain.moves)
+
+    def so_far() -> Pace | None:
+        if len(trace) < _FEWEST_SWEEPS or not len(seen):
+            return None
+        draws = np.array(trace)
+        # A value that is handed out may be pinned, and then varies only by rounding.
+        kept = draws.std(0) > 1e-9 * np.abs(draws.mean(0))
+        kept[: len(seen)] = True
+        times = np.nan_to_num(statistics.autocorrelation_time(draws[None, :, kept]), nan=1e6)
+        sweep = transitions * budget.transition(evaluations / len(trace) / transitions)
+        return Pace(draws[:, kept], times, is_shared[kept], sweep)
+
+    for done in range(count):
+        if may_linger and done in (count // 2, 3 * count // 4) and (pace := so_far()):
+            wanted = (_WANTED_EFFECTIVE * pace.slowest - len(trace)) / (count - done)
+            repeats = max(repeats, min(int(wanted), _affordable(pace.sweep)))
+        for _ in range(repeats):
+            chain.sweep()
+            trace.append(np.append(chain.state.x[seen], kind.draw(chain.state)[handed_out]))
+        evaluations += chain.tally.evaluations
+        yield
+    return so_far()
