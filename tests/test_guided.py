@@ -29,12 +29,12 @@ GRID = TimeGrid([1.0, 2.0, 2.5], start=0.0, substeps=2)
 Y = torch.tensor([1.3, 0.6, 0.9], dtype=torch.float64)
 
 
-def test_the_backward_pass_has_the_right_gradient():
-    shapes = [(4, 3, 3), (4, 3), (4, 3, 2), (4, 2), (4, 3, 3), (4, 3)]
+@pytest.mark.parametrize("loading", [(3, 2), (3,)])
+def test_the_backward_pass_has_the_right_gradient(loading):
+    shapes = [(5, 3, 3), (5, 3), (4, 3, 3), (4, 3), (4, *loading), (4, loading[-1])]
 
-    def results(*given):
-        steps = Steps(*given)
-        noise, P, p = smooth(steps._replace(precision=steps.precision @ steps.precision.mT))
+    def results(root, pull, *steps):
+        noise, P, p = smooth(root @ root.mT, pull, Steps(*steps))
         return *noise, P, p
 
     assert torch.autograd.gradcheck(results, [torch.randn(s, requires_grad=True) for s in shapes])

@@ -9,16 +9,17 @@ coordinates' posterior is exactly Brownian, whatever the parameters.
 from __future__ import annotations
 
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
-from ..compiler.loops import recording_tracer
+from ..compiler.loops import recording_tracer, recur
 from ..compiler.solve import solve, step_jacobian
-from ..small_matrices import matvec
+from ..small_matrices import matmul, matvec
 from .coordinates import DrivingNoise
 from .diffusion import Diffusion, running_sum
 from .riccati import Conditional, Steps, smooth
+from .totals import Totals
 
 
 class Guide(NamedTuple):
@@ -30,6 +31,8 @@ class Guide(NamedTuple):
     precision: torch.Tensor
     pull: torch.Tensor
     """The curvature and gradient of the data's log density at each node."""
+    totals: Totals | tuple[()] = ()
+    """If there are any, ``precision`` and ``pull`` cover them too, after the state."""
 
 
 def _finite(values: torch.Tensor) -> torch.Tensor:
@@ -46,7 +49,7 @@ class GuidedNoise(DrivingNoise):
     def __init__(self, diffusion: Diffusion, guide: Guide, share: torch.Tensor) -> None:
         super().__init__(diffusion)
         self._share, self._noise, self._clock = share, guide.noise, diffusion.clock(guide.path)
-        tracer = recording_tracer()
+        self._dim, tracer = guide.path.shape[-1], recording_tracer()
         with nullcontext() if tracer is None else tracer.program.without_requirements():
             nominal, precision, pull, A, c, B = map(_finite, self._linearised(guide))
         self._nominal, noise_pull = nominal, -share * guide.noise / self._clock[1].sqrt()
@@ -57,56 +60,83 @@ class GuidedNoise(DrivingNoise):
         """In the working space: the path, the data's precision and pull, and A, c and B."""
         scheme, (t, dt) = self.scheme, self._clock
         nominal, precision, pull = scheme.to_working(guide.path), guide.precision, guide.pull
-        before = nominal[:-1]
-        probe = before.clone() if before.requires_grad else before.detach().requires_grad_()
+        stretch, spare = torch.ones_like(nominal), pull.shape[-1] - self._dim
+        if scheme.lamperti is not None:
+            stretch = 1 / scheme.lamperti_slope(guide.path)
+            wide = _padded(stretch, spare, 1.0)
+            precision, pull = precision * wide.unsqueeze(-1) * wide.unsqueeze(-2), pull * wide
+        loading = scheme.loading(nominal[:-1], t, dt, guide.noise)
+        self._totals: tuple[torch.Tensor, ...] = ()
+        if guide.totals:
+            keep, before, after = guide.totals
+            before, after = before * stretch[:-1, ..., None, :], after * stretch[1:, ..., None, :]
+            level = matvec(before, nominal[:-1]) + matvec(after, nominal[1:])
+            self._totals = (keep, *map(_finite, (before, after, level)))
+            loading = loading if loading.dim() > nominal.dim() else torch.diag_embed(loading)
+            loading = torch.cat([loading, matmul(after, loading)], -2)
+        nominal = _padded(nominal, spare)
+        probe = (
+            nominal[:-1].clone()
+            if nominal.requires_grad
+            else nominal[:-1].detach().requires_grad_()
+        )
         with torch.enable_grad():
-            after = scheme.step(probe, t, dt, guide.noise)
-            transition = step_jacobian(after, probe, create_graph=True)
-        if scheme.lamperti is None:
-            scale = scheme.scale_at(t, before)
-        else:
-            scale, stretch = torch.ones_like(before), 1 / scheme.lamperti_slope(guide.path)
-            precision = precision * stretch.unsqueeze(-1) * stretch.unsqueeze(-2)
-            pull = pull * stretch
-        loading = scale * (dt.sqrt().unsqueeze(-1) if scheme.is_matrix else dt.sqrt())
-        return nominal, precision, self._share * pull, transition, after - nominal[1:], loading
+            moved = self._advance(probe, t, dt, guide.noise, *self._totals)
+            transition = step_jacobian(moved, probe, create_graph=True)
+        return nominal, precision, self._share * pull, transition, moved - nominal[1:], loading
 
     def start_given_data(self, slope: torch.Tensor, nominal: torch.Tensor) -> Conditional:
         """For a standard normal that moves the first working state by ``slope``."""
-        P, p = self._first_cost
-        return Conditional.of(P, p, _finite(slope).expand(p.shape), -self._share * nominal)
+        (P, p), own = self._first_cost, slice(self._dim)
+        slope = _finite(slope).expand(p[..., own].shape)
+        return Conditional.of(P[..., own, own], p[..., own], slope, -self._share * nominal)
 
-    def _steering(
-        self,
-        y: torch.Tensor,
-        t: torch.Tensor,
-        dt: torch.Tensor,
-        noise: torch.Tensor,
-        goal: torch.Tensor,
-        gain: torch.Tensor,
+    def _advance(
+        self, y: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, dw: torch.Tensor, *totals: Any
     ) -> torch.Tensor:
-        return matvec(gain, goal - self.scheme.step(y, t, dt, noise))
+        """One step of the working state, and of any running totals that follow it."""
+        if not totals:
+            return self.scheme.step(y, t, dt, dw)
+        (keep, before, after, level), state = totals, y[..., : self._dim]
+        moved = self.scheme.step(state, t, dt, dw)
+        added = matvec(before, state) + matvec(after, moved) - level
+        return torch.cat([moved, keep * y[..., self._dim :] + added], -1)
 
-    def _step(self, y: torch.Tensor, free: torch.Tensor, *rest: torch.Tensor) -> torch.Tensor:
-        t, dt, *_ = rest
-        return self.scheme.step(y, t, dt, free + self._steering(y, *rest))
+    def _steering(self, y: torch.Tensor, goal: Any, gain: Any, *given: Any) -> torch.Tensor:
+        return matvec(gain, goal - self._advance(y, *given))
+
+    def _step(self, y: torch.Tensor, free: torch.Tensor, *outlook: torch.Tensor) -> torch.Tensor:
+        _, _, t, dt, _, *totals = outlook
+        return self._advance(y, t, dt, free + self._steering(y, *outlook), *totals)
 
     def _outlook(self) -> tuple[torch.Tensor, ...]:
         t, dt = self._clock
         gain = self._given.gain() * dt.sqrt().unsqueeze(-1)
-        return t, dt, self._noise, self._nominal[1:], gain
+        return self._nominal[1:], gain, t, dt, self._noise, *self._totals
 
     def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        scheme, given, dx = self.scheme, self._given, x.diff(dim=0)
-        _, dt, *_ = outlook = self._outlook()
+        given, dx, dt, outlook = self._given, x.diff(dim=0), self._clock[1], self._outlook()
         free = self._noise + given.coloured(given.shift * dt.sqrt() + dx)
-        working = solve(self._step, scheme.to_working(fixed[0]), (free, *outlook))
+        first = _padded(self.scheme.to_working(fixed[0]), self._nominal.shape[-1] - self._dim)
+        working = solve(self._step, first, (free, *outlook))
         self.increments = dw = free + self._steering(working[:-1], *outlook)
         weight = (0.5 * (dx * dx - dw * dw) / dt).sum((0, -1)) + given.log_det().sum(0)
-        return self._solved(working, weight)
+        return self._solved(working[..., : self._dim], weight)
 
     def from_increments(self, states: torch.Tensor, dw: torch.Tensor) -> torch.Tensor:
         """The inverse, given the path's own noise; time-first."""
-        _, dt, *_ = outlook = self._outlook()
-        free = dw - self._steering(self.scheme.to_working(states)[:-1], *outlook) - self._noise
-        return running_sum(self._given.whitened(free) - self._given.shift * dt.sqrt())
+        working, given = self.scheme.to_working(states), self._given
+        if self._totals:
+            keep, before, after, level = self._totals
+            sums = recur(keep, matvec(before, working[:-1]) + matvec(after, working[1:]) - level)
+            working = torch.cat([working, torch.cat([torch.zeros_like(sums[:1]), sums])], -1)
+        free = dw - self._steering(working[:-1], *self._outlook()) - self._noise
+        return running_sum(given.whitened(free) - given.shift * self._clock[1].sqrt())
+
+
+def _padded(values: torch.Tensor, count: int, fill: float = 0.0) -> torch.Tensor:
+    return (
+        torch.cat([values, values.new_full((*values.shape[:-1], count), fill)], -1)
+        if count
+        else values
+    )

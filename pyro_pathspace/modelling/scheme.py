@@ -87,6 +87,13 @@ class Scheme:
             return y + self.unit_drift(t, self.from_working(y)) * dt + dw
         return y + self.drift_at(t, y) * dt + self.times(self.scale_at(t, y), dw)
 
+    def loading(
+        self, y: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, dw: torch.Tensor
+    ) -> torch.Tensor:
+        """The step's derivative in its standardised noise: a matrix, or only its diagonal."""
+        scale = self.scale_at(t, y) if self.lamperti is None else torch.ones_like(y)
+        return scale * (dt.sqrt().unsqueeze(-1) if self.is_matrix else dt.sqrt())
+
     def innovations(
         self, t: torch.Tensor, dt: torch.Tensor, path: torch.Tensor
     ) -> tuple[torch.Tensor, torch.Tensor]:

@@ -31,6 +31,7 @@ from .guided_walk import (
 )
 from .site import gaussian_parts
 from .slots import Key, Slot, arrange
+from .spans import Spans, find_spans
 from .target import Target, gradients
 from .tree_function import TreeFunction
 
@@ -88,6 +89,14 @@ def can_be_guided(target: Target) -> bool:
     )
 
 
+def _with_totals(blank: PathSurrogate, spans: Spans) -> PathSurrogate:
+    def wider(values: np.ndarray, axes: int = 1) -> np.ndarray:
+        return np.pad(values, [(0, 0)] * (values.ndim - axes) + [(0, spans.width)] * axes)
+
+    vectors = {name: wider(getattr(blank, name)) for name in ("pull", "growth", "part", "shift")}
+    return blank._replace(precision=wider(blank.precision, 2), totals=spans.totals({}), **vectors)
+
+
 class GuidedModel:
     """The parameters have the places that they have in the ``target``'s flat vector.
 
@@ -115,12 +124,20 @@ class GuidedModel:
         self.features, self.blank = self._inspect()
         """The positions in θ that each surrogate moves with; and surrogates that say nothing."""
 
-        self._rerun, blank = partial(target.potential_at, points[0]), self.blank
+        self._rerun = partial(target.potential_at, points[0])
         xs = [self._padded(self.parameters_of(point)) for point in points]
-        self._solve = TreeFunction(self._read_solution, xs[0], blank, self._rerun)
-        self._example = Point(xs[0], *({n: s[k] for n, s in blank.paths.items()} for k in (0, 1)))
+        paths = self.blank.paths
+        self._example = Point(xs[0], *({n: s[k] for n, s in paths.items()} for k in (0, 1)))
         joined = self._joined(xs[0], self._example.paths, self._nudges({}))
-        self._data = TreeFunction(self._read_data, joined, blank, self._rerun)
+        self._data = TreeFunction(
+            self._read_data, joined, self.blank._replace(paths={}), self._rerun
+        )
+        self.spans = self._find_spans()
+        paths = {
+            n: _with_totals(s, self.spans[n]) if n in self.spans else s for n, s in paths.items()
+        }
+        self.blank = self.blank._replace(paths=paths)
+        self._solve = TreeFunction(self._read_solution, xs[0], self.blank, self._rerun)
         self.density = self._solve.native
         self.draw_size = self._solve.spans[1].stop - self.layout.size
         if not all(map(self.agrees_with_the_model, xs)):
@@ -172,6 +189,19 @@ class GuidedModel:
         }
         window = {name: np.ones(term.shape) for name, term in terms.items()}
         return features, Surrogates(blank, effects, window, np.ones(()))
+
+    def _find_spans(self) -> dict[str, Spans]:
+        theta, paths = (
+            self.parameters_of(self._target.flatten(self._target.example)),
+            self._example.paths,
+        )
+
+        def pulls(window: Arrays, nudges: Arrays) -> Arrays:
+            return self.data(self.blank._replace(window=window), theta, paths, nudges).pulls
+
+        with np.errstate(all="ignore"):
+            found = {n: find_spans(pulls, self.blank.window, n, path) for n, path in paths.items()}
+        return {n: s for n, s in found.items() if s and s.width + paths[n].shape[-1] <= _WIDEST}
 
     def is_level(self, features: np.ndarray) -> np.ndarray:
         return np.asarray(self.levels[features].any(tuple(range(1, features.ndim))))
@@ -281,7 +311,8 @@ class GuidedModel:
     def data(
         self, surrogates: Surrogates, theta: np.ndarray, paths: Arrays, nudges: Arrays
     ) -> DataTerms:
-        return self._data(self._joined(theta, paths, self._nudges(nudges)), surrogates)[1]  # type: ignore[no-any-return]
+        joined = self._joined(theta, paths, self._nudges(nudges))
+        return self._data(joined, surrogates._replace(paths={}))[1]  # type: ignore[no-any-return]
 
     def point_at(self, x: np.ndarray) -> Point:
         solution = self.solve(self.surrogates, x)[1]

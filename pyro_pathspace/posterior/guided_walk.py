@@ -11,12 +11,14 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch.distributions import biject_to
 
 from ..modelling.guided import Guide, GuidedNoise
 from ..modelling.reparam import start_law
 from ..modelling.scheme import slope_of
+from ..modelling.totals import Totals
 from .site import Site, gaussian_parts
 from .slots import Key, Role
 from .walk import FromVector, Plan
@@ -42,10 +44,17 @@ class PathSurrogate(NamedTuple):
     shift: Any
     origin: Any
     """Where δ is zero, ``(features, *batch)``."""
+    totals: Totals | tuple[()] = ()
+
+    def widened(self, deviation: np.ndarray) -> np.ndarray:
+        """A deviation from the nominal path, and then that of any totals."""
+        return (
+            np.concatenate([deviation, self.totals.of(deviation)], -1) if self.totals else deviation
+        )
 
     def at(self, features: torch.Tensor) -> Guide:
         if not len(features):
-            return Guide(*self[:4])
+            return Guide(self.path, self.noise, self.precision, self.pull, self.totals)
         delta = (features - self.origin)[:, None, ..., None]
         count, growth = len(self.growth), self.growth.where(self.growth.abs() > 1e-9, 1e-9)
         gains = (growth * delta[:count]).clamp(-_MOST_LOG_GROWTH, _MOST_LOG_GROWTH).expm1()
@@ -53,7 +62,7 @@ class PathSurrogate(NamedTuple):
         shifts = (self.shift[:count] * gains / growth, self.shift[count:] * delta[count:])
         precision = self.precision * root.unsqueeze(-1) * root.unsqueeze(-2)
         pull = sum((rows.sum(0) for rows in shifts if len(rows)), self.pull) * root * root
-        return Guide(self.path, self.noise, precision, pull)
+        return Guide(self.path, self.noise, precision, pull, self.totals)
 
 
 class EffectSurrogate(NamedTuple):
@@ -69,7 +78,7 @@ class Surrogates(NamedTuple):
     paths: dict[str, PathSurrogate]
     effects: dict[str, EffectSurrogate]
     window: dict[str, Any]
-    """Which terms of each observed site count; all of them, except in the search."""
+    """The weight of each term of each observed site: one, except in a search or a probe."""
     share: Any
 
 
@@ -95,7 +104,7 @@ class GuidedWalk(FromVector):
 
     def weigh(self, site: Site, log_prob: torch.Tensor) -> torch.Tensor:
         window = self._surrogates.window.get(site.name)
-        return log_prob if window is None else torch.where(window > 0, log_prob, 0.0)
+        return log_prob if window is None else torch.where(window > 0, window * log_prob, 0.0)
 
     def _standardised(self, key: Key, mean: Any, inverse_root: Any) -> torch.Tensor:
         """The coordinate ``z``; the arguments would give it from a value."""

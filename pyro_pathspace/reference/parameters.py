@@ -15,6 +15,7 @@ from ..layout import Layout
 
 _MOST_DENSE = 300
 _MOST_IN_BLOCK = 16
+_NARROWEST = 0.25
 _WEAKEST_SWELL = 0.1
 
 
@@ -123,13 +124,16 @@ def newton_step(
 
 
 def widen_to(metric: Metric, shared_draws: np.ndarray, weight: float) -> Metric:
-    """Moves the shared covariance a share ``weight`` of the way, in logs, to that of the draws."""
+    """Moves the shared covariance a share ``weight`` of the way, in logs, to that of the draws.
+
+    A posterior is never narrower than its mean curvature says, so draws that are have not mixed.
+    """
     whitened = np.linalg.solve(metric.root, (shared_draws - shared_draws.mean(0)).T)
     count, dim = shared_draws.shape
     doubt = (dim + 2) / (dim + 2 + count / 4)
     covariance = (1 - doubt) * whitened @ whitened.T / count + doubt * np.eye(dim)
     values, vectors = np.linalg.eigh(covariance)
-    change = lower_root(vectors * values ** (weight / 2))
+    change = lower_root(vectors * values.clip(_NARROWEST) ** (weight / 2))
     return metric._replace(root=metric.root @ change, coupling=metric.coupling @ change)
 
 

@@ -104,7 +104,9 @@ class Guided:
         for _ in range(rounds):
             potential = self._potential(surrogates, metric)
             qs = np.array([potential.locate(x) for x in xs])
-            metric = rescale(self._prober, Reference(metric), qs).metric
+            old, metric = metric, rescale(self._prober, Reference(metric), qs).metric
+            if (metric.spreads(self._prober.groups) < 2 * old.spreads(self._prober.groups)).all():
+                break
         return surrogates, metric
 
     def _best_fit(
@@ -154,7 +156,7 @@ class Guided:
     def refit(self, place: Place, window: Window, rng: np.random.Generator) -> Refit:
         here, *points = (self._model.point_at(s.x) for s in (place.state, *window.states))
         metric = place.potential.reference.metric
-        best = self._best_fit(self._model.surrogates, metric, points, window, rng, 1)
+        best = self._best_fit(self._model.surrogates, metric, points, window, rng, 3)
         few = points[:: -(-len(points) // len(window.few()))]
         return Refit(
             self._place(*best, here, rng), lambda: [self._place(*best, p, rng).state for p in few]
@@ -174,7 +176,7 @@ class Guided:
         )
         spreads = np.std(own.parameters, 0) + 1e-12
         metric = Metric.diagonal(self._prober.groups, own.mean()[:count], spreads)
-        best = self._best_fit(model.blank, metric, points, own, rng, 2)
+        best = self._best_fit(model.blank, metric, points, own, rng, 6)
         return [self._place(*best, point, rng) for point in points]
 
     def is_fitted(self, potential: Potential) -> bool:

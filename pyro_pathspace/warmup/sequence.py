@@ -26,6 +26,7 @@ _REFITS, _SHORTEST_REFIT = 3, 10
 _EARLY_STEPS, _LATE_STEPS = 48, 128
 _BESIDE_JOINT = 3  # steps, for the moves that a joint one takes the work from
 _SLOW_GIBBS = 5.0  # sweeps for each effective draw of a parameter
+_MANY_STEPS = 8
 _WORTH_A_TRIAL = 2000  # microseconds for an effective draw
 
 
@@ -147,15 +148,14 @@ class Warmup:
     def _try_other_kinds(self, refit: Refit, window: Window) -> None:
         """After the last fit, or at once if the chain is stuck. Each is judged by a short trial."""
         chain, kinds, old = self.chain, self.kinds, self.kind
-        is_stuck = any(
-            move.num_steps >= min(_EARLY_STEPS, move.most_steps) > _BESIDE_JOINT
-            for move in chain.moves
-        )
-        if not (window.is_last or (is_stuck and old.name == "interpolated")):
+        steps = max(move.num_steps for move in chain.moves)
+        is_stuck = steps >= min(_EARLY_STEPS, old.budget.most_steps)
+        is_slow = old.name == "interpolated" and steps > _MANY_STEPS * (1 if window.is_last else 2)
+        if not (window.is_last or is_slow):
             return
         is_walled = old.hides_a_tail(chain.potential, chain.rng)
         contest = Contest(old, chain.potential, refit.draws(), window, chain.rng, is_walled)
-        if old.name == "interpolated" and (refit.is_poor or is_walled or is_stuck):
+        if old.name == "interpolated" and (refit.is_poor or is_walled or is_slow):
             contest.challenge(kinds.guided, 1 / CLEARLY_BETTER)
         if old.name != "prior" and contest.record * _WORTH_A_TRIAL < 1:
             contest.challenge(kinds.prior, CLEARLY_BETTER)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..posterior.guided_model import Arrays, GuidedModel, Point, Solution
 from ..posterior.guided_walk import EffectSurrogate, Surrogates
+from .expansion import expansion, finite, with_fresh_totals
 
-_NUDGE = 1e-6  # of a path's own range
 _SMALL = 1e-3  # of a width; levels may cancel one another, as only their derivatives show
 _STEEPEST_GROWTH = 4.0  # a variance is a scale's square; this leaves room for products
 
@@ -21,41 +20,13 @@ def about(surrogates: Surrogates, solutions: Sequence[Solution | Point]) -> Surr
     for name, old in surrogates.paths.items():
         path = np.mean([solution.paths[name] for solution in solutions], 0)
         noise = np.mean([solution.noises[name] for solution in solutions], 0)
-        pull = old.pull - _times(old.precision, path - old.path)
+        pull = old.pull - _times(old.precision, old.widened(path - old.path))
         paths[name] = old._replace(path=path, noise=noise, pull=pull)
     return surrogates._replace(paths=paths)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("...ij,...j->...i", matrices, vectors))
-
-
-def _expansion(
-    model: GuidedModel, surrogates: Surrogates, theta: np.ndarray, draws: Sequence[Arrays]
-) -> dict[str, tuple[Any, Any, Any]]:
-    """The data's mean curvature and gradient over the draws, and the draws' own mean.
-
-    All nodes are nudged at once, so what couples neighbours, as an integral does, is lumped.
-    """
-    found = {}
-    pulls = [model.data(surrogates, theta, paths, {}).pulls for paths in draws]
-    for name, surrogate in surrogates.paths.items():
-        both = np.concatenate(
-            [surrogate.path, *[model.blank.paths[name].path] * (not surrogate.path.std(0).all())]
-        )
-        size = _NUDGE * (both.std(0) + 1e-3 * np.abs(both).mean(0) + 1e-100)
-        curvature = np.zeros(surrogate.precision.shape)
-        for column, unit in enumerate(np.eye(size.shape[-1])):
-            for paths, pull in zip(draws, pulls, strict=True):
-                nudged = model.data(surrogates, theta, paths, {name: size * unit}).pulls[name]
-                curvature[..., column] += (pull[name] - nudged) / size[..., column, None]
-        pull, mean = (np.mean([each[name] for each in many], 0) for many in (pulls, draws))
-        found[name] = _finite(curvature / len(draws)), _finite(pull), mean
-    return found
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _positive(matrices: np.ndarray, reflect: bool) -> np.ndarray:
@@ -69,25 +40,29 @@ def _positive(matrices: np.ndarray, reflect: bool) -> np.ndarray:
     scale = np.where(scale > 0, scale, np.inf)
     square = scale[:, :, None] * scale[:, None, :]
     scaled = matrices[seen] / square
-    values, vectors = np.linalg.eigh(_finite(0.5 * (scaled + scaled.swapaxes(1, 2))))
-    result[seen] = (vectors * mend(values)[:, None]) @ vectors.swapaxes(1, 2) * _finite(square)
+    values, vectors = np.linalg.eigh(finite(0.5 * (scaled + scaled.swapaxes(1, 2))))
+    result[seen] = (vectors * mend(values)[:, None]) @ vectors.swapaxes(1, 2) * finite(square)
     return result
 
 
 def measured(
-    model: GuidedModel, surrogates: Surrogates, theta: np.ndarray, draws: Sequence[Arrays] = ()
+    model: GuidedModel,
+    surrogates: Surrogates,
+    theta: np.ndarray,
+    draws: Sequence[Arrays] = (),
+    turn: bool = True,
 ) -> Surrogates:
     """Refitted at ``theta``: averaged over draws of the paths, or else at the nominal ones.
 
     Far from the posterior, the size of a negative curvature is what makes a Newton step reach.
+    Unless they may ``turn``, the running totals keep their weights.
     """
     nominal = [{name: surrogate.path for name, surrogate in surrogates.paths.items()}]
-    paths = {}
-    for name, (curvature, pull, mean) in _expansion(
-        model, surrogates, theta, draws or nominal
-    ).items():
+    surrogates, paths = with_fresh_totals(model, surrogates, theta) if turn else surrogates, {}
+    for name in surrogates.paths:
+        curvature, pull, mean = expansion(model, surrogates, name, theta, draws or nominal)
         old, precision = surrogates.paths[name], _positive(curvature, reflect=not draws)
-        pull = pull + _times(precision, mean - old.path)
+        pull = pull + _times(precision, old.widened(mean - old.path))
         paths[name] = old._replace(
             precision=precision, pull=pull, origin=theta[model.features[name]]
         )
@@ -111,19 +86,18 @@ def responding(
     draws = [model.solve(surrogates, x)[1].paths for x in xs]
 
     def mean_pull(name: str, moved: np.ndarray) -> np.ndarray:
-        pulls = [model.data(surrogates, moved, draw, {}).pulls[name] for draw in draws or [nominal]]
-        return np.asarray(np.mean(pulls, 0))
+        return expansion(model, surrogates, name, moved, draws or [nominal], curved=False)[1]
 
     def side(name: str, moved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # Each is solved again, as a rigid shift could carry it out of the state space.
-        fitted, shifted = measured(model, surrogates, moved, draws), []
+        fitted, shifted = measured(model, surrogates, moved, draws, turn=False), []
         for x, draw in zip(xs or [theta], draws or [centre], strict=True):
             there = model.solve(fitted, np.concatenate([moved, x[len(theta) :]]))[1].paths
             base = draw if draws else nominal
-            shifted.append({n: base[n] + _finite(there[n] - draw[n]) for n in base})
-        curvature, pull, mean = _expansion(model, surrogates, moved, shifted)[name]
+            shifted.append({n: base[n] + finite(there[n] - draw[n]) for n in base})
+        curvature, pull, mean = expansion(model, surrogates, name, moved, shifted)
         size = np.abs(np.diagonal(curvature, 0, -2, -1))
-        return size, pull + _times(curvature, mean - nominal[name])
+        return size, pull + _times(curvature, surrogates.paths[name].widened(mean - nominal[name]))
 
     for name, old in surrogates.paths.items():
         (growth, part), shift = np.zeros((2, *old.growth.shape)), np.zeros(old.shift.shape)
@@ -134,7 +108,7 @@ def responding(
             if k >= len(growth):
                 moves = (theta + sign * _SMALL * change for sign in (-1, 1))
                 below, above = (mean_pull(name, moved) for moved in moves)
-                shift[k] = _finite((above - below) / (2 * _SMALL * width))
+                shift[k] = finite((above - below) / (2 * _SMALL * width))
                 continue
             (low, below), (high, above) = side(name, theta - change), side(name, theta + change)
             exponent, part[k] = _variance_curve(middle / low, middle / high)
@@ -142,7 +116,7 @@ def responding(
             less, more = (1 + part[k] * np.expm1(sign * growth[k] * width) for sign in (-1, 1))
             rate = np.abs(growth[k]) + 1e-9
             span = 2 * np.sinh(rate * width) / rate
-            shift[k] = _finite((above * more - below * less) / span)
+            shift[k] = finite((above * more - below * less) / span)
         paths[name] = old._replace(growth=growth, part=part, shift=shift)
     return surrogates._replace(paths=paths)
 
@@ -153,7 +127,7 @@ def _variance_curve(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, 
     part = (after - 1) / (ratio - 1)
     levels_off = (ratio > 0) & (part > 0) & (part < 0.99)
     exponent = np.where(levels_off, np.log(ratio), 0.5 * np.log(after / before))
-    return _finite(exponent), np.where(levels_off, part, 1.0)
+    return finite(exponent), np.where(levels_off, part, 1.0)
 
 
 def recentred_effects(

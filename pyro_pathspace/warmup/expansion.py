@@ -1,0 +1,90 @@
+"""The data's gradient and curvature in a path, from differences of the model's own gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..posterior.guided_model import Arrays, GuidedModel
+from ..posterior.guided_walk import Surrogates
+from ..posterior.spans import Comb
+
+_NUDGE = 1e-6  # of a path's own range
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _range(model: GuidedModel, surrogates: Surrogates, name: str) -> np.ndarray:
+    path = surrogates.paths[name].path
+    both = np.concatenate([path, *[model.blank.paths[name].path] * (not path.std(0).all())])
+    return np.broadcast_to(both.std(0) + 1e-3 * np.abs(both).mean(0) + 1e-100, path.shape)
+
+
+def _inside(surrogates: Surrogates, comb: Comb) -> Surrogates:
+    return surrogates._replace(window={n: w * comb.window[n] for n, w in surrogates.window.items()})
+
+
+def with_fresh_totals(model: GuidedModel, surrogates: Surrogates, theta: np.ndarray) -> Surrogates:
+    """Each total is weighted as its term's gradient is, to change by one over the path's range."""
+    paths, nominal = dict(surrogates.paths), {n: s.path for n, s in surrogates.paths.items()}
+    for name, spans in model.spans.items():
+        weights = {}
+        for k, comb in enumerate(spans.combs):
+            square = spans.on(comb, _range(model, surrogates, name)) ** 2
+            found = model.data(_inside(surrogates, comb), theta, nominal, {}).pulls[name]
+            new, old = spans.on(comb, found), spans.weights(comb, paths[name].totals)  # type: ignore[arg-type]
+            length, agreement = (
+                spans.sums(comb, (new * square * other).sum(-1, keepdims=True))
+                for other in (new, old)
+            )
+            # A fitted response to θ outlives these weights, so their sign must stay.
+            weights[k] = finite(np.where(agreement < 0, -new, new) / np.sqrt(length))
+        paths[name] = paths[name]._replace(totals=spans.totals(weights))
+    return surrogates._replace(paths=paths)
+
+
+def expansion(
+    model: GuidedModel,
+    surrogates: Surrogates,
+    name: str,
+    theta: np.ndarray,
+    draws: Sequence[Arrays],
+    curved: bool = True,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean curvature and gradient over the draws, and the draws' own mean.
+
+    A term with a running total has Gauss and Newton's curvature, in that total alone. For the rest
+    all nodes are nudged at once, which lumps what couples them. Unless ``curved``, it is left zero.
+    """
+
+    def mean_pull(within: Surrogates, nudge: np.ndarray | None = None) -> np.ndarray:
+        nudges = {} if nudge is None else {name: nudge}
+        return np.asarray(
+            np.mean([model.data(within, theta, d, nudges).pulls[name] for d in draws], 0)
+        )
+
+    surrogate, size = surrogates.paths[name], _range(model, surrogates, name)
+    dim, spans = size.shape[-1], model.spans.get(name)
+    curvature, pull = np.zeros(surrogate.precision.shape), np.zeros(surrogate.pull.shape)
+    lumped = surrogates._replace(window=spans.outside(surrogates.window)) if spans else surrogates
+    pull[..., :dim] = base = mean_pull(lumped)
+    for column, unit in enumerate(np.eye(dim) * _NUDGE if curved else ()):
+        change = base - mean_pull(lumped, size * unit)
+        curvature[..., :dim, column] = change / (_NUDGE * size[..., column, None])
+    for comb in spans.combs if spans else ():
+        assert spans is not None and surrogate.totals
+        inside, weights = _inside(surrogates, comb), spans.weights(comb, surrogate.totals)
+        along = weights * spans.on(comb, size) ** 2
+        along = finite(along / spans.sums(comb, (along * weights).sum(-1, keepdims=True)))
+        own = spans.on(comb, mean_pull(inside))
+        slope = spans.sums(comb, (along * own).sum(-1))
+        pull[..., :dim] += spans.spread(comb, own - slope[:, None] * weights)
+        pull[..., dim:] += spans.at_ends(comb, slope)
+        if curved:
+            change = own - spans.on(comb, mean_pull(inside, _NUDGE * spans.spread(comb, along)))
+            bend = spans.at_ends(comb, spans.sums(comb, (along * change).sum(-1)) / _NUDGE)
+            curvature[..., dim:, dim:] += bend[..., None] * np.eye(spans.width)
+    return finite(curvature), finite(pull), np.mean([draw[name] for draw in draws], 0)

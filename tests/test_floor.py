@@ -1,0 +1,115 @@
+"""U-turn trajectories, the prior reference on the driving noise, and the choice of moves."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import MCMC
+from scipy import stats
+
+from pyro_pathspace import Diffusion, PathspaceHMC, TimeGrid, examples, run_chains
+from pyro_pathspace.compiler import Tracer
+from pyro_pathspace.posterior.guided_walk import PathSurrogate
+from pyro_pathspace.sampler.transition import Move, State
+from pyro_pathspace.sampler.u_turn import until_u_turn
+
+from . import oracles
+from .helpers import Answer, assert_matches, ess, fit, warmed_up
+
+
+def potential_of(psi, size):
+    tracer = Tracer(np.zeros(size))
+    with tracer.recording() as flat:
+        q = flat.detach().requires_grad_()
+        value = psi(q) - 0.5 * (q * q).sum()
+        outputs = [*torch.autograd.grad(value, q), q]
+    return tracer.compile(value, outputs)
+
+
+@pytest.mark.parametrize(("stride", "step_size"), [(1, 0.7), (3, 0.3)])
+def test_u_turns_keep_the_target_and_cross_a_wide_direction(stride, step_size):
+    # The log of an exponential variable, and a normal one five times as wide as the reference.
+    potential = potential_of(lambda q: q[0].exp() - q[0] + 0.5 * (q[1] / 5) ** 2, 2)
+    move, rng = Move(0, 2, step_size, stride, jitter=True, doublings=6), np.random.default_rng(0)
+    state, draws = State.at(potential, np.zeros(2)), []
+    for _ in range(15_000):
+        state = until_u_turn(potential, state, move, rng)[0]
+        draws.append(state.q)
+    assert_matches(draws, Answer.of(stats.gumbel_l()) + Answer.normal(0, 5), 1000)
+
+
+WIDTH, GRID = 12, TimeGrid([0.5, 1.0, 1.5], start=0.0, substeps=4)
+COUPLING = np.eye(WIDTH, k=1) + np.eye(WIDTH, k=-1) - 2 * np.eye(WIDTH)
+
+
+def chain_of_states(y, noise=0.3):
+    sigma = pyro.sample("sigma", dist.LogNormal(0.0, 0.5))
+    sde = Diffusion(
+        lambda t, v: v @ torch.from_numpy(COUPLING), sigma, GRID, start=0.0, state_dim=WIDTH
+    )
+    v = pyro.sample("v", sde)
+    return pyro.sample("y", dist.Normal(v[GRID.index], noise).to_event(2), obs=y)
+
+
+def scale_given(y, noise):
+    unit = oracles.linear_sde(GRID.times.numpy(), np.zeros(WIDTH), COUPLING, 0.0, np.eye(WIDTH))[1]
+    seen = (WIDTH * GRID.index.numpy()[:, None] + np.arange(WIDTH)).ravel()
+    values, vectors = np.linalg.eigh(unit[np.ix_(seen, seen)])
+    points = np.linspace(-2, 2, 800)
+    sds = np.sqrt(np.exp(2 * points)[:, None] * values + noise**2)
+    logs = stats.norm.logpdf(y.numpy().ravel() @ vectors, 0, sds).sum(1) - 2 * points**2
+    return Answer.on_grid(points, np.exp(logs - logs.max()))
+
+
+@pytest.mark.parametrize(("noise", "reference"), [(0.3, "prior"), (0.003, "fitted")])
+def test_a_state_too_wide_to_guide(noise, reference):
+    """It begins on the driving noise, and leaves that if the data are sharp."""
+    y = chain_of_states(None, noise)
+    mcmc = fit(chain_of_states, y, noise, draws=2000)
+    assert mcmc.kernel.diagnostics()["reference"] == reference
+    assert_matches(mcmc.get_samples()["sigma"].log(), scale_given(y, noise), 300)
+
+
+def test_a_fit_that_does_harm_gives_way_to_none(monkeypatch):
+    def far_too_narrow(self, features):
+        guide = as_fitted(self, features)
+        return guide._replace(precision=guide.precision + 1e4)
+
+    def model():
+        level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        sde = Diffusion(0.0, lambda t, v: 1 + 0 * v, np.linspace(0, 1, 200), start=level)
+        pyro.sample("y", dist.Normal(pyro.sample("v", sde)[-1], 1.0), obs=torch.tensor(3.0))
+
+    as_fitted = PathSurrogate.at
+    monkeypatch.setattr(PathSurrogate, "at", far_too_narrow)
+    mcmc = fit(model, draws=2000)
+    assert mcmc.kernel.diagnostics()["reference"] == "prior"
+    assert_matches(mcmc.get_samples()["level"], Answer.normal(1, (2 / 3) ** 0.5), 500)
+
+
+def test_a_chain_on_the_floor_goes_on_from_a_checkpoint(tmp_path):
+    y, kernel = chain_of_states(None), PathspaceHMC(chain_of_states)
+    options = {"num_chains": 1, "warmup_steps": 100, "seed": 0, "progress": False, "n_jobs": 1}
+    run_chains(kernel, y, num_samples=20, checkpoint=tmp_path / "run", **options)
+    resumed = run_chains(kernel, y, num_samples=40, checkpoint=tmp_path / "run", **options)
+    whole = run_chains(kernel, y, num_samples=40, **options)
+    assert torch.equal(resumed.get_samples()["v"], whole.get_samples()["v"])
+
+
+def test_a_faster_joint_move_takes_most_of_the_time_from_the_gibbs_sweep():
+    workload = examples.predator_prey(20)
+    run = warmed_up(workload, 500)
+    *gibbs, joint = run.chain.moves
+    assert (joint.start, joint.stop) == (0, run.warmup.kind.layout.size)
+    assert len(gibbs) == 2 and all(0 < move.share < 0.3 for move in gibbs)
+    draws = run.sample(1000)
+    assert run.record.diagnostics()["gradient evaluations"] / ess(draws[:, :1]).min() < 4
+
+
+@pytest.mark.parametrize("is_shown", [True, False])
+def test_the_search_shows_progress_if_the_driver_does(is_shown, monkeypatch, capfd):
+    monkeypatch.setattr("pyro_pathspace.kernel.driver._QUIET_SECONDS", 0)
+    workload = examples.fitzhugh(20)
+    MCMC(PathspaceHMC(workload.model), 1, 20, disable_progbar=not is_shown).run(*workload.args)
+    assert ("of its budget" in capfd.readouterr().err) == is_shown
