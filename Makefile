@@ -18,7 +18,7 @@ lint: .venv/.test
 	$(BIN)/mypy
 
 bench: .venv/.bench
-	for name in gradient paper mesh peers unseen scaling chains; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in gradient paper mesh peers kalman dosing unseen scaling chains; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 calibrate: .venv/.bench
 	$(BIN)/python -m benchmarks.calibration

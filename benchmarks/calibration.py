@@ -22,7 +22,7 @@ from pyro_pathspace.statistics import mixing
 from pyro_pathspace.workflow.fit import Fit
 from pyro_pathspace.workflow.misfit import misfit_problems
 
-from .calibration_models import MODELS
+from .calibration_models import DEFAULT_ONLY, MODELS
 from .faults import planted
 from .scoring import DOCS, publish, table
 
@@ -136,16 +136,19 @@ def main():
     parser.add_argument(
         "--models", nargs="*", choices=MODELS, help="only these; leaves the docs alone"
     )
+    parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     cases = [
-        (name, update, None) for name in options.models or MODELS for update in ("gibbs", "joint")
+        (name, update, None)
+        for name in options.models or MODELS
+        for update in ("gibbs", "joint")[: 2 - (MODELS[name] in DEFAULT_ONLY)]
     ]
     cases += [] if options.models else PLANTED
-    figure, axes = plt.subplots(6, 4, figsize=(11, 12.5), sharex=True, layout="constrained")
+    figure, axes = plt.subplots(7, 4, figsize=(11, 14.5), sharex=True, layout="constrained")
     rows = []
     for ax, case in zip(axes.flat, cases, strict=False):
         tasks = (joblib.delayed(replicate)(*case, k) for k in range(options.replications))
-        found, converged, diverged, alarms = zip(*joblib.Parallel(-1)(tasks), strict=True)
+        found, converged, diverged, alarms = zip(*joblib.Parallel(options.jobs)(tasks), strict=True)
         width = next(len(ranks) for ranks in found if ranks is not None)
         failed = sum(ranks is None for ranks in found)
         ranks = np.array([np.zeros(width, int) if r is None else r for r in found])

@@ -113,6 +113,58 @@ def hierarchy(y):
     return pyro.sample("y", dist.Normal(seen, 0.3).to_event(1), obs=y)
 
 
+def inputs(y):
+    """A measured input for each subject, with a value missing."""
+    gain, sigma = pyro.sample("gain", dist.Normal(0.0, 1.0)), positive("sigma", 0.5)
+    values = [1.0, 0.0, 2.0, torch.nan, -1.0, 0.5, 1.0, -2.0]
+    u = SUBJECTS.input(values, [0, 2.2] * 4, subjects=list("aabbccdd"), interpolation="linear")
+    with pyro.plate("subjects", 4):
+        v = pyro.sample(
+            "v", Diffusion(lambda t, v: gain * u(t) - v.tanh(), sigma, SUBJECTS, start=0.0)
+        )
+    seen = v[SUBJECTS.subject, SUBJECTS.index]
+    return pyro.sample("y", dist.Normal(seen, 0.3).to_event(1), obs=y)
+
+
+def impulses(y):
+    share, rate, sigma = (
+        positive("share", 1.0),
+        positive("rate", 0.4, 0.3),
+        positive("sigma", 0.2, 0.3),
+    )
+    doses = share * GRID.embed([2.0, None, None, 1.0, 0.0, None, 3.0, None, None, 1.0, None])
+    drift, scale = (
+        lambda t, v: -rate * v / (1 + v.abs() / 4),
+        lambda t, v: sigma * (1 + v * v).sqrt(),
+    )
+    v = pyro.sample("v", Diffusion(drift, scale, GRID, start=0.0, impulses=doses))
+    return pyro.sample("y", dist.Normal(v[GRID.index], 0.3).to_event(1), obs=y)
+
+
+def exponential(y):
+    """Stiff and nonlinear: the rate times the step is about 3."""
+    rate, sigma = positive("rate", 6.0), positive("sigma", 2.0)
+    sde = Diffusion(lambda t, v: -rate * v - v**3, sigma, GRID, start=1.0, scheme="exponential")
+    v = pyro.sample("v", sde)
+    return pyro.sample("y", dist.Normal(v[GRID.index], 0.2).to_event(1), obs=y)
+
+
+def implicit(y):
+    """A square-root state that comes near zero."""
+    kappa, sigma = positive("kappa", 1.0, 0.3), pyro.sample("sigma", dist.Uniform(0.3, 1.0))
+    sde = Diffusion(
+        lambda t, v: 0.4 - kappa * v,
+        lambda t, v: sigma * v.sqrt(),
+        GRID,
+        start=0.3,
+        lamperti=SqrtLamperti(sigma),
+        scheme="implicit",
+    )
+    spread = GRID.integrate(pyro.sample("v", sde)).sqrt()
+    return pyro.sample("y", dist.Normal(0.0, spread).to_event(1), obs=y)
+
+
+DEFAULT_ONLY = (inputs, impulses, exponential, implicit)
 MODELS = {
     m.__name__: m
     for m in (
@@ -125,5 +177,6 @@ MODELS = {
         fractional,
         low_noise,
         hierarchy,
+        *DEFAULT_ONLY,
     )
 }

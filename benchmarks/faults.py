@@ -20,7 +20,7 @@ def planted(fault):
     if fault == "skipped accept step":
         # The step size is still tuned on the true acceptance probability.
         return mock.patch.object(
-            transition, "_accepts", lambda probability, rng: probability > math.exp(-50)
+            transition, "_accepts", lambda probability, rng: probability > math.exp(-10)
         )
     assert fault is None
     return nullcontext()

@@ -51,6 +51,15 @@ def funnel():
     sweep("funnel", lambda n: examples.sp500(n, slice(-500, None)), _SUBSTEPS, "steps a day")
 
 
+def guided():
+    def refined(factor):
+        workload = examples.predator_prey()
+        grid = workload.args[0].refine(factor // 10)
+        return replace(workload, args=(grid, workload.args[1]), seen=(grid.index,))
+
+    sweep("guided", refined, (10, 40, 160), "steps between observations", updates=["gibbs"])
+
+
 def series():
     sizes = (2780, 27_800)
 
@@ -101,6 +110,6 @@ def nodes():
 
 
 if __name__ == "__main__":
-    for part in (substeps, funnel, series, subjects, roughness, nodes):
+    for part in (substeps, funnel, guided, series, subjects, roughness, nodes):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -51,6 +51,7 @@ def distance(name, draws, truth):
 
 def fit(seed):
     torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
     model, began = RandomModel.of(seed), time.process_time()
     mcmc = pyro.infer.MCMC(PathspaceHMC(model), 1000, 500, disable_progbar=True)
     try:
@@ -74,11 +75,14 @@ def fit(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=2000, help="others leave the docs alone")
+    parser.add_argument("--first", type=int, default=3000, help="others leave the docs alone")
     parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     seeds, outcomes = range(options.first, options.first + options.count), []
-    results = joblib.Parallel(-1, return_as="generator_unordered")(map(joblib.delayed(fit), seeds))
+    results = joblib.Parallel(options.jobs, return_as="generator_unordered")(
+        map(joblib.delayed(fit), seeds)
+    )
     for found in results:
         outcomes.append(found)
         verdict = found.crash or "WRONG" * found.is_wrong or "slow" * (not found.mixes) or "ok"

@@ -23,6 +23,32 @@ def cholesky(matrix: torch.Tensor, smallest_pivot: torch.Tensor | None = None) -
     return torch.stack([torch.stack(row, -1) for row in factor], -2)
 
 
+def semidefinite_root(matrix: torch.Tensor) -> torch.Tensor:
+    """The lower factor, with a zero column wherever the pivot is only rounding."""
+    entries = [row.unbind(-1) for row in matrix.unbind(-2)]
+    factor = [[torch.zeros_like(entries[0][0])] * len(entries) for _ in entries]
+    for j in range(len(entries)):
+        rests = [
+            row[j] - sum(own[k] * factor[j][k] for k in range(j))
+            for row, own in zip(entries[j:], factor[j:], strict=True)
+        ]
+        is_spent = rests[0] <= 1e-12 * entries[j][j]
+        scale = rests[0].masked_fill(is_spent, 1.0).rsqrt().masked_fill(is_spent, 0.0)
+        for own, rest in zip(factor[j:], rests, strict=True):
+            own[j] = rest * scale
+    return torch.stack([torch.stack(row, -1) for row in factor], -2)
+
+
+def eliminate(matrix: torch.Tensor, right: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """``matrix⁻¹ right``, and the pivots. No rows are swapped, as suits a near identity."""
+    rows, pivots = list(torch.cat([matrix, right], -1).unbind(-2)), []
+    for k in range(len(rows)):
+        pivots.append(rows[k][..., :1])
+        own = rows[k][..., 1:] * pivots[-1].reciprocal()
+        rows = [own if i == k else row[..., 1:] - row[..., :1] * own for i, row in enumerate(rows)]
+    return torch.stack(rows, -2), torch.cat(pivots, -1)
+
+
 def solve_lower(lower: torch.Tensor, vector: torch.Tensor) -> torch.Tensor:
     solved: list[torch.Tensor] = []
     for i, (row, value) in enumerate(zip(lower.unbind(-2), vector.unbind(-1), strict=True)):

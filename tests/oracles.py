@@ -1,7 +1,7 @@
 """Independent answers, in NumPy and SciPy alone."""
 
 import numpy as np
-from scipy import stats
+from scipy import integrate, linalg, stats
 
 from .helpers import TAILS, Answer
 
@@ -159,3 +159,30 @@ def double_well(y, substeps, dt, observations):
     return sum(
         (Answer.on_grid(x, row) for row in np.einsum("ij,ijkx->kx", weights, smoothed)), answer
     )
+
+
+def exact_step(matrix, scale, dt):
+    """Of `dV = (matrix V + u) dt + scale dW`: the factors of V and of u, and the covariance."""
+    matrix, scale = np.atleast_2d(matrix), np.atleast_2d(scale)
+
+    def integrands(s):
+        grown = linalg.expm(matrix * s)
+        return np.array([grown, grown @ scale @ scale.T @ grown.T])
+
+    return linalg.expm(matrix * dt), *integrate.quad_vec(integrands, 0, dt, epsrel=1e-11)[0]
+
+
+def exact_linear_sde(times, start, matrix, offsets, scale, impulses=0.0):
+    """Mean and covariance of the flat path in continuous time. `offsets` hold over each step."""
+    start = np.atleast_1d(start)
+    shape = (len(times), len(start))
+    offsets, impulses = (np.broadcast_to(a, shape) for a in (offsets, impulses))
+    mean, covariance = np.zeros(shape), np.zeros(shape + shape)
+    mean[0] = start
+    for k, dt in enumerate(np.diff(times)):
+        step, integral, noise = exact_step(matrix, scale, dt)
+        mean[k + 1] = step @ (mean[k] + impulses[k]) + integral @ offsets[k]
+        covariance[k + 1] = np.tensordot(step, covariance[k], 1)
+        covariance[:, :, k + 1] = covariance[:, :, k] @ step.T
+        covariance[k + 1, :, k + 1] += noise
+    return mean.ravel(), covariance.reshape(mean.size, mean.size)

@@ -106,7 +106,7 @@ def test_data_that_are_scored_once_raise_no_doubt():
 @pytest.mark.parametrize("name", ["drift", "scale"])
 def test_a_coefficient_with_a_value_for_each_time(name, length):
     given = {"drift": 0.0, "scale": 1.0, name: lambda t, v: torch.ones(length) + 0 * v}
-    with pytest.warns(UserWarning, match=f"{name} has an axis of length {length}.*searchsorted"):
+    with pytest.warns(UserWarning, match=f"{name} has an axis of length {length}.*grid.input"):
         Diffusion(times=GRID, start=0.0, **given)
     with warnings.catch_warnings(action="error"), pyro.plate("plate", length):
         Diffusion(times=GRID, start=0.0, **given)

@@ -144,3 +144,34 @@ def test_each_subject_has_their_own_leverage():
     law = VolatilityReturns(torch.ones(2, 3), grid, leverage=rho, noise=noise)
     np.testing.assert_allclose(law.mean, [0.6, 1.2, 0.8, -0.8])
     np.testing.assert_allclose(law.stddev, [0.8, 0.8, 0.6, 0.6])
+
+
+def test_each_subjects_events_are_scored_and_drawn_on_their_own_mesh():
+    own = [[0.0, 1.0, 2.5, 4.0], [1.0, 1.5]]
+    grid = TimeGrid(np.concatenate(own), subjects=[0, 0, 0, 0, 1, 1], substeps=2)
+    rate, alone = 0.2 + grid.times, [TimeGrid(times, substeps=2) for times in own]
+    when, events = torch.tensor([2.7, np.inf]), torch.tensor([[0.3, 3.9], [1.2, np.inf]])
+    for law, value in ((EventTimes, when), (PoissonProcess, events)):
+        expected = [law(0.2 + g.times, g).log_prob(v) for g, v in zip(alone, value, strict=True)]
+        torch.testing.assert_close(law(rate, grid).log_prob(value), torch.stack(expected))
+    exposure = torch.stack([g.integrate(0.2 + g.times).sum() for g in alone])
+    survives = EventTimes(rate / 8, grid).sample((5000,)).isinf()
+    counts = PoissonProcess(rate, grid).sample((5000,)).isfinite().sum(-1)
+    assert_zero_mean(torch.cat([survives * 1.0 - (-exposure / 8).exp(), counts - exposure], -1))
+    with pytest.raises(ValueError, match="from 1 to 1.5"):
+        EventTimes(rate, grid).log_prob(torch.tensor([2.0, 2.0]))
+
+
+def test_a_joint_model_in_which_each_path_drives_its_subjects_hazard():
+    grid = TimeGrid([1.0, 2.0, 0.5, 3.5], subjects=list("aabb"), start=0.0)
+    when, censored = torch.tensor([2.0, 3.5]), [False, True]
+
+    def model():
+        with pyro.plate("subjects", 2):
+            v = pyro.sample("v", Diffusion(0.0, 1.0, grid, start=0.0))
+            pyro.sample("t", EventTimes(v.exp(), grid, censored=censored), obs=when)
+
+    x = np.linspace(-6, 6, 2000)
+    first, second = np.exp(-(x**2) / 2 + x - np.exp(x)), np.exp(-(x**2) - 3 * np.exp(x))
+    draws = fit(model).get_samples()["v"][:, :, 1]
+    assert_matches(draws, Answer.on_grid(x, first) + Answer.on_grid(x, second))

@@ -179,8 +179,11 @@ def test_a_reference_that_walls_off_a_tail_is_noticed():
     )
 
 
-def test_warmup_warns_of_a_wall(monkeypatch):
+def test_a_wall_sends_the_chain_to_the_floor_or_else_is_warned_of(monkeypatch):
     monkeypatch.setattr("pyro_pathspace.warmup.interpolated.is_walled", lambda *_: True)
+    found = fit_workload(examples.ou_bridge(), draws=10, warmup=100).kernel.diagnostics()
+    assert found["reference"] == "prior" and not found["warm-up concerns"]
+    monkeypatch.setattr("pyro_pathspace.warmup.kinds.Kinds.prior", None)
     with pytest.warns(ConvergenceWarning, match="far off in a tail"):
         mcmc = fit_workload(examples.ou_bridge(), draws=10, warmup=100)
     assert "far off in a tail" in str(summary(mcmc))

@@ -107,30 +107,25 @@ class _Writer:
         return self.value(f"fptosi double {held} to i64")
 
     @contextmanager
-    def counted(self, length: int | str, hints: str = "!2") -> Iterator[str]:
+    def counted(self, length: int | Access, hints: str = "!2") -> Iterator[str]:
         label = f"loop{len(self.lines)}"
         self.lines += [f"br label %{label}.in", f"{label}.in:", f"br label %{label}", f"{label}:"]
         index = self.value(f"phi i64 [0, %{label}.in], [%{label}.next, %{label}.end]")
         yield index
         node = f"!{4 + len(self.loop_hints)}"
         self.loop_hints.append(f"{node} = distinct !{{{node}, {hints}}}")
+        self.lines += [f"br label %{label}.end", f"{label}.end:"]
+        limit = self.integer_at(length, []) if isinstance(length, Access) else length
         self.lines += [
-            f"br label %{label}.end",
-            f"{label}.end:",
             f"%{label}.next = add nuw nsw i64 {index}, 1",
-            f"%{label}.more = icmp ult i64 %{label}.next, {length}",
+            f"%{label}.more = icmp ult i64 %{label}.next, {limit}",
             f"br i1 %{label}.more, label %{label}, label %{label}.out, !llvm.loop {node}",
             f"{label}.out:",
         ]
 
     def block(self, block: Block) -> None:
         if isinstance(block, Repeat):
-            length: int | str
-            if isinstance(block.length, Access):
-                length = self.integer_at(block.length, [])
-            else:
-                length = block.length
-            with self.counted(length) as self.scan_indices[block.serial]:
+            with self.counted(block.length) as self.scan_indices[block.serial]:
                 for inner in block.body:
                     self.block(inner)
         elif isinstance(block, Call):

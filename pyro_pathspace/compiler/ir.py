@@ -85,7 +85,10 @@ class Assign:
 
 @dataclass(eq=False)
 class Scan:
-    """Runs ``body`` in order, ``length`` times. A length read from a buffer is at least one."""
+    """Runs ``body`` in order, ``length`` times.
+
+    A length in a buffer is read after each pass, so it is at least one, and the body may lower it.
+    """
 
     serial: int
     length: int | Access

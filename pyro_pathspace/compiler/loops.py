@@ -35,12 +35,13 @@ def scan_several(
     step: Callable[..., Sequence[torch.Tensor]],
     starts: Sequence[torch.Tensor],
     inputs: Sequence[torch.Tensor],
+    length: int = 0,
 ) -> list[torch.Tensor]:
-    """As ``scan``, with ``states = step(*states, *inputs[t])``."""
-    length, tracer = len(inputs[0]), recording_tracer()
+    """As ``scan``, with ``states = step(*states, *inputs[t])``. Without inputs, give ``length``."""
+    length, tracer = len(inputs[0]) if inputs else length, recording_tracer()
     if tracer is None or length <= 1:
         history = [starts]
-        for row in zip(*inputs, strict=True):
+        for row in zip(*inputs, strict=True) if inputs else [()] * length:
             history.append(step(*history[-1], *row))
         stacks = [torch.stack(states) for states in zip(*history, strict=True)]
         return [stack.detach() for stack in stacks] if tracer else stacks
@@ -70,6 +71,32 @@ def scan_several(
             program.store(result.slice(0, 1, None).stepping(), state)
             program.store(carry, state)
     return list(map(tracer.stand_in, starts, results))
+
+
+def iterate(
+    step: Callable[..., Sequence[torch.Tensor]],
+    starts: Sequence[torch.Tensor],
+    most: int,
+    is_done: Callable[..., torch.Tensor] | None = None,
+) -> Sequence[torch.Tensor]:
+    """The last of ``states = step(*states)``, taken at least once. No gradient when compiled."""
+    tracer = recording_tracer()
+    if tracer is None:
+        for _ in range(most):
+            starts = step(*starts)
+            if is_done is not None and is_done(*starts):
+                break
+        return starts
+    program = tracer.program
+    carries = [program.copy(tracer.array(start)) for start in starts]
+    with program.scan(most if is_done is None else program.literal(most)) as length:
+        after = step(*map(tracer.stand_in, starts, carries))
+        states = [program.copy(tracer.array(state)) for state in after]
+        if is_done is not None:
+            program.store(length, tracer.array(is_done(*after)).where(0.0, float(most)))
+        for carry, state in zip(carries, states, strict=True):
+            program.store(carry, state)
+    return list(map(tracer.stand_in, after, carries))
 
 
 def recur(factor: torch.Tensor, term: torch.Tensor, reverse: bool = False) -> torch.Tensor:

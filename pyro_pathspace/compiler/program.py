@@ -55,9 +55,9 @@ class Array(View):
         view = View.dense(shape).within(View.dense(self.shape), self)
         return view or self.program.copy(self, row_major(self.shape)).reshape(shape)
 
-    def stepping(self, axis: int = 0) -> Array:
-        """The part that belongs to the current iteration of a scan along the axis."""
-        step = self.program.open_scans[-1], self.strides[axis]
+    def stepping(self, axis: int = 0, depth: int = -1) -> Array:
+        """The part that belongs to the current iteration of a scan: by default, the innermost."""
+        step = self.program.open_scans[depth], self.strides[axis]
         return replace(self.select(axis, 0), steps=(*self.steps, step) if step[1] else self.steps)
 
     def apply(self, op: str, *others: Array | float) -> Array:
@@ -266,20 +266,23 @@ class Program:
             self.failures = failures
 
     @contextmanager
-    def scan(self, length: int | Array) -> Iterator[None]:
-        """Statements made inside run ``length`` times; those that cannot vary run once, before."""
+    def scan(self, length: int | Array) -> Iterator[Any]:
+        """Statements made inside run ``length`` times; those that cannot vary run once, before.
+
+        It gives the length, which they may lower if it is an array.
+        """
         count: int | Access
         if isinstance(length, Array):
-            source = self.copy(length).source
-            assert isinstance(source, Buffer)
-            count = Access(source, 0, ())
+            length = self.copy(length)
+            assert isinstance(length.source, Buffer)
+            count = Access(length.source, 0, ())
         else:
             count = length
         serial, outer, results = next(serial_numbers), self.statements, self._results
         self.statements, self._results = [], results.new_child()
         self.open_scans.append(serial)
         try:
-            yield
+            yield length
         finally:
             body, self.statements, self._results = self.statements, outer, results
             self.open_scans.pop()

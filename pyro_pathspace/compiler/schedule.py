@@ -14,6 +14,7 @@ from .ir import Access, Assign, Buffer, Call, Scan, Statement, Unsupported
 STACK_SIZE = 16
 UNSUPPORTED = "unsupported:"
 _PAGE = 64
+_USUAL_PASSES = 4  # of a loop whose length varies
 _COSTS = {"div": 8, "sqrt": 12, "exp": 30, "log": 40} | dict.fromkeys(
     ("pow", "lgamma", "sin", "cos"), 200
 )
@@ -96,6 +97,7 @@ def prune(statements: list[Statement], needed: set[Buffer]) -> list[Statement]:
 
 def _pruned_scan(scan: Scan, live: set[Buffer], carried: set[Buffer]) -> Scan:
     """What one iteration reads from those before is needed too."""
+    live = live | {scan.length.buffer} if isinstance(scan.length, Access) else live
     while True:
         body = prune(scan.body, live)
         read = carried & {access.buffer for line in body for access in line.reads()}
@@ -250,7 +252,7 @@ def operations(blocks: list[Block]) -> float:
     total = 0.0
     for block in blocks:
         if isinstance(block, Repeat):
-            length = block.length if isinstance(block.length, int) else 10
+            length = block.length if isinstance(block.length, int) else _USUAL_PASSES
             total += length * operations(block.body)
         elif isinstance(block, Loop):
             lanes = 4 if block.extents and block.extents[-1] >= 8 else 1

@@ -46,6 +46,7 @@ class Streams(TorchFunctionMode):
     def __init__(self, tracer: Recorder, length: int) -> None:
         super().__init__()
         self._tracer, self._length, self.is_rehearsal = tracer, length, True
+        self._depth = len(tracer.program.open_scans)
         self._calls: deque[tuple[str, list[torch.Tensor]]] = deque()
 
     def __torch_function__(
@@ -81,7 +82,7 @@ class Streams(TorchFunctionMode):
         pairs = zip(rows.shape, first.shape, strict=False)
         axis = next((k for k, (a, b) in enumerate(pairs) if a != b), 0)
         rows = rows.unflatten(axis, (self._length, -1)).movedim(axis, 0)
-        array = tracer.array(rows.reshape(self._length, *first.shape)).stepping()
+        array = tracer.array(rows.reshape(self._length, *first.shape)).stepping(0, self._depth)
         if in_place:
             tracer.memory.write(first, array)
         return first if in_place else tracer.stand_in(first, array)

@@ -35,11 +35,13 @@ def draws_the_driver_keeps(kernel: object) -> int:
 def search_bar(kernel: object) -> Iterator[Report]:
     """The driver's own bar does not move until the search is over. A short one shows nothing."""
     sampler = getattr(_driver_of(kernel), "sampler", None)
+    if getattr(sampler, "disable_progbar", True):
+        yield lambda share: None  # even a hidden bar takes a lock, which a forked child may not get
+        return
     with tqdm(
         total=100,
         desc="Search",
         bar_format="{desc}: {percentage:3.0f}% of its budget|{bar}| [{elapsed}]",
-        disable=getattr(sampler, "disable_progbar", True),
         delay=_QUIET_SECONDS,
         leave=False,
         miniters=0,

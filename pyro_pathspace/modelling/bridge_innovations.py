@@ -28,7 +28,10 @@ class BridgeInnovations(Coordinates):
         self._gaps = Gaps(pins, diffusion.mesh.times[..., None, :])
 
     def _outlook(self, fixed: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        """For each step: its time and length; the next observation, time to it, and arrival."""
+        """For each step: its time and length; the next observation, time to it, and arrival.
+
+        The observation is less the impulses still to come. Last is what the scheme is given.
+        """
         gaps = self._gaps
 
         def per_step(values: np.ndarray) -> torch.Tensor:
@@ -38,7 +41,11 @@ class BridgeInnovations(Coordinates):
         wait = np.where(gaps.closed[..., 1:], gaps.remaining[..., 1:] + gaps.steps, 0.0)
         goal = fixed.gather(0, per_step(gaps.following[..., 1:]))
         arrives = per_step(gaps.pinned[..., 1:])
-        return *self.diffusion.clock(fixed), goal, per_step(wait).to(fixed.dtype), arrives
+        jumps = self._jumps(fixed)
+        if torch.is_tensor(jumps):
+            goal = goal - jumps.gather(0, per_step(gaps.following[..., 1:])) + jumps[1:]
+        clock, given = self.diffusion.clock(fixed), self.diffusion.given(fixed)
+        return *clock, goal, per_step(wait).to(fixed.dtype), arrives, *given
 
     def _proposal(
         self,
@@ -48,9 +55,14 @@ class BridgeInnovations(Coordinates):
         goal: torch.Tensor,
         wait: torch.Tensor,
         arrives: torch.Tensor,
+        *given: torch.Tensor,
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """The step's mean, and the root of its covariance over ``dt`` (one where it arrives)."""
+        trough, v = v, self.scheme.launch(v, given)[0]
         drift, scale = self.scheme.drift_at(t, v), self.scheme.scale_at(t, v)
+        if self.scheme.name != "euler":
+            still = v.new_zeros((*v.shape[:-1], self.scheme.width(v.shape[-1])))
+            drift = ((self.scheme.step(trough, t, dt, still, *given) - v) / dt).nan_to_num()
         closed = wait > 0
         miss = torch.where(closed, goal - v - drift * wait, 0.0)
         if not self.scheme.is_matrix:
@@ -68,20 +80,24 @@ class BridgeInnovations(Coordinates):
 
     def _step(self, v: torch.Tensor, dx: torch.Tensor, *outlook: torch.Tensor) -> torch.Tensor:
         mean, root = self._proposal(v, *outlook)
-        _, _, goal, _, arrives = outlook
+        _, _, goal, _, arrives, *_ = outlook
         return torch.where(arrives, goal, mean + self.scheme.times(root, dx))
 
     def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         scheme, dx = self.scheme, x.diff(dim=0)
-        t, dt, _, wait, arrives = outlook = self._outlook(fixed)
+        t, dt, _, wait, arrives, *given = outlook = self._outlook(fixed)
         states = solve(self._step, fixed[0], (dx, *outlook))
-        left = states[:-1]
-        euler_root, root = scheme.root_at(t, left), self._proposal(left, *outlook)[1]
+        left, root = scheme.launch(states[:-1], given)[0], self._proposal(states[:-1], *outlook)[1]
+        if scheme.name != "euler":
+            noise, stretch = scheme.innovations(t, dt, states, *given)
+            proposed = torch.where(arrives, 0.0, log_normal(dx, dt) - scheme.log_stretch(root))
+            return states, (log_normal(noise, dt) - stretch - proposed).sum((0, -1))
+        euler_root = scheme.root_at(t, left)
         # Past a coordinate's last observation the proposal is the Euler step, singular or not.
         differs = torch.ones_like(arrives) if scheme.is_matrix else wait > 0
         if not scheme.is_matrix:
             euler_root, root = (torch.where(differs, r, 1.0) for r in (euler_root, root))
-        noise = scheme.over(euler_root, states.diff(dim=0) - scheme.drift_at(t, left) * dt)
+        noise = scheme.over(euler_root, states[1:] - left - scheme.drift_at(t, left) * dt)
         target = log_normal(noise, dt) - scheme.log_stretch(euler_root)
         proposed = torch.where(arrives, 0.0, log_normal(dx, dt) - scheme.log_stretch(root))
         weight = torch.where(differs, target - proposed, 0.0).sum((0, -1))
@@ -93,4 +109,4 @@ class BridgeInnovations(Coordinates):
         outlook = self._outlook(fixed)
         mean, root = self._proposal(states[:-1], *outlook)
         dx = self.scheme.over(root, states[1:] - mean)
-        return running_sum(torch.where(outlook[-1] | ~dx.isfinite(), fresh.diff(dim=0), dx))
+        return running_sum(torch.where(outlook[4] | ~dx.isfinite(), fresh.diff(dim=0), dx))

@@ -5,8 +5,10 @@ from __future__ import annotations
 import dis
 import functools
 import types
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,9 +19,8 @@ from .mesh import Mesh
 
 Callback = Callable[[torch.Tensor, torch.Tensor], Any]
 PER_NODE = (
-    "To give it a covariate or another path u with a value for each node, look that up by time: "
-    "u[torch.searchsorted(grid.times, t, right=True) - 1], with u in time order. With subjects, "
-    "add up the changes so far: ((t[..., None] >= when) * change).sum(-1)."
+    "To give it a covariate or another path with a value for each node, make u = "
+    "grid.input(values, grid.times), and call u(t) in it."
 )
 _HOW_CALLED = (
     "It is called on many times at once, with time as the first axis of t and v: use torch "
@@ -28,18 +29,51 @@ _HOW_CALLED = (
 )
 
 
+class PlainError(ValueError):
+    """One that names its own remedy."""
+
+
+class Call(NamedTuple):
+    """What an input must know about the callback that it is called from."""
+
+    is_vector: bool = False
+    axes: int = 0
+    """Of ``t``. For a vector path the last is spare."""
+    from_the_left: bool = False
+
+
+current_call: ContextVar[Call | None] = ContextVar("current_call", default=None)
+
+
+@contextmanager
+def _calling(**facts: Any) -> Iterator[None]:
+    token = current_call.set((current_call.get() or Call())._replace(**facts))
+    try:
+        yield
+    finally:
+        current_call.reset(token)
+
+
+def from_the_left() -> AbstractContextManager[None]:
+    """At a step's end, an input still has the value that it had during the step."""
+    return _calling(from_the_left=True)
+
+
 class Coefficient:
     """A callback or a constant. ``t`` is always float64, so a callback runs in float64."""
 
-    def __init__(self, name: str, given: Any, mesh: Mesh) -> None:
-        self.name, self._mesh = name, mesh
+    def __init__(self, name: str, given: Any, mesh: Mesh, is_vector: bool) -> None:
+        self.name, self._mesh, self._is_vector = name, mesh, is_vector
         self._given: Any = _as_it_is_now(given, {}) if callable(given) else as_tensor(given)
 
     def __call__(self, t: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
         if not callable(self._given):
             return self._given.to(v.dtype)  # type: ignore[no-any-return]
         try:
-            return self._called(t.contiguous(), v).to(v.dtype)
+            with _calling(is_vector=self._is_vector, axes=t.dim()):
+                return self._called(t.contiguous(), v).to(v.dtype)
+        except PlainError:
+            raise
         except Exception as error:
             is_shape = isinstance(error, IndexError | RuntimeError | TypeError | ValueError)
             if len(error.args) == 1 and isinstance(error.args[0], str):

@@ -1,7 +1,8 @@
 """Draws a path at new times, given its values on a mesh.
 
 Within a step the Euler scheme holds drift and scale fixed, so given both ends the path is a
-Brownian bridge there. Past the last node the scheme simply goes on.
+Brownian bridge there; under the exponential scheme, the bridge of a linear SDE. Past the last node
+the scheme simply goes on.
 """
 
 from __future__ import annotations
@@ -9,20 +10,25 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from ..compiler.loops import recur
+from ..small_matrices import diagonal, matvec, semidefinite_root
 from .callbacks import time_leading, times_leading
 from .diffusion import Diffusion
+from .exponential import Exponential
+from .linear_flow import flow
+from .scheme import Scheme
 
 
 class Continuation:
     """From ``old`` times to ``new`` ones, both ``(*batch, nodes)``; none may precede the origin.
 
     :param longest: The longest step to take past the old times.
+    :param last: For each row, the old node to go on from.
     """
 
-    def __init__(self, old: np.ndarray, new: np.ndarray, longest: float) -> None:
+    def __init__(self, old: np.ndarray, new: np.ndarray, longest: float, last: np.ndarray) -> None:
         rows = [
-            _place(before, after, longest)
-            for before, after in zip(*(a.reshape(-1, a.shape[-1]) for a in (old, new)), strict=True)
+            _place(old[row][: last[row] + 1], new[row], longest) for row in np.ndindex(last.shape)
         ]
         length = max(len(row[-1]) for row in rows)
         rows = [(*row[:-1], np.pad(row[-1], (0, length - len(row[-1])), "edge")) for row in rows]
@@ -30,9 +36,17 @@ class Continuation:
         self.left, self.fraction, self.ahead, self.future = columns
         """The old node at or before each new one, and how far on it lies; its place in the
         future times, or zero; and those times, from the last old one."""
+        self._last = last[..., None]
         self._old, self.right = old, np.minimum(self.left + 1, old.shape[-1] - 1)
         start, end = (np.take_along_axis(old, nodes, -1) for nodes in (self.left, self.right))
-        self._start = start
+        self._start, self._length, places = start, end - start, np.arange(new.shape[-1])
+        is_first = np.diff(self.left, prepend=-1) > 0
+        self.opening = np.maximum.accumulate(np.where(is_first, places, 0), -1)
+        """The first of the new nodes that share each one's old step."""
+        is_last = np.roll(is_first, -1, -1)
+        self._closing = np.minimum.accumulate(
+            np.where(is_last, places, len(places))[..., ::-1], -1
+        )[..., ::-1].copy()
         # Brownian motion is drawn at the old nodes and the new ones together.
         together = np.concatenate([old, start + self.fraction * (end - start)], -1)
         order = together.argsort(-1, kind="stable")
@@ -41,23 +55,54 @@ class Continuation:
         self._spread = np.sqrt(np.diff(ordered, prepend=ordered[..., :1]))
 
     def draw(self, law: Diffusion, path: torch.Tensor) -> torch.Tensor:
-        states, scheme = law.time_first(path), law.scheme
+        """``law`` is on the new times, and ``path`` on the old."""
+        states = law.time_first(path)
         result = before = _pick(states, self.left)
+        impulses = None if law.impulses is None else law.time_first(law.impulses).to(states.dtype)
         if self.fraction.any():
-            fraction = time_leading(self.fraction, states, True)
-            bridge = self._bridge(states, law.noise_dim or states.shape[-1], fraction)
-            if scheme.lamperti is None:
-                scale = scheme.scale_at(times_leading(self._start, states), before)
-                bridge = scheme.times(scale, bridge)
-            line = scheme.to_working(before).lerp(
-                scheme.to_working(_pick(states, self.right)), fraction
-            )
-            working = torch.where(scheme.is_state(line + bridge), line + bridge, line)
-            result = torch.where(fraction > 0, scheme.from_working(working), before)
+            start = before if impulses is None else before + _pick(impulses, self.opening)
+            between = self._between(law.scheme, start, _pick(states, self.right))
+            result = torch.where(time_leading(self.fraction, states, True) > 0, between, before)
         if self.ahead.any():
-            later = _pick(law.simulate(states[-1], self.future), self.ahead)
+            if impulses is not None:
+                places = time_leading(self.ahead, states, True, torch.int64).expand(impulses.shape)
+                is_due = time_leading(self.left == self._last, states, True)
+                none = impulses.new_zeros((self.future.shape[-1], *impulses.shape[1:]))
+                impulses = none.scatter_add(0, places, impulses * is_due)
+            first = _pick(states, self._last)[0]
+            later = _pick(law.simulate(first, self.future, impulses), self.ahead)
             result = torch.where(time_leading(self.ahead, states, True) > 0, later, result)
         return law.from_time_first(result)
+
+    def _between(self, scheme: Scheme, start: torch.Tensor, end: torch.Tensor) -> torch.Tensor:
+        """At each new time, from the two ends of the old step that it lies in."""
+        t, fraction = times_leading(self._start, start), time_leading(self.fraction, start, True)
+        first, last = scheme.to_working(start), scheme.to_working(end)
+        line = first.lerp(last, fraction)
+        if isinstance(scheme, Exponential):
+            working = first + self._linear_bridge(scheme, t, first, last - first)
+        else:
+            bridge = self._bridge(start, scheme.width(start.shape[-1]), fraction)
+            working = line + scheme.times(scheme.working_scale(t, first), bridge)
+        return scheme.from_working(torch.where(scheme.is_state(working), working, line))
+
+    def _linear_bridge(
+        self, scheme: Exponential, t: torch.Tensor, first: torch.Tensor, change: torch.Tensor
+    ) -> torch.Tensor:
+        """A free draw of the step's linear SDE, corrected for how far it misses the end."""
+        goes_on = np.diff(self.left, prepend=-1) == 0
+        since = np.where(goes_on, np.diff(self.fraction, prepend=0), self.fraction)
+        shares = np.stack([since, 1 - self.fraction, self.fraction, np.ones_like(since)])
+        spans = torch.stack([time_leading(share * self._length, first, True) for share in shares])
+        drift, (jacobian, scale) = scheme.working_drift(t, first), scheme.coefficients(t, first)
+        Φ, G, Q = flow(jacobian, scale, spans)
+        noise = torch.randn((2, *first.shape), dtype=first.dtype)
+        own, onward = matvec(G[:2], drift) + matvec(semidefinite_root(Q[:2]), noise)
+        free = recur(Φ[0] * time_leading(goes_on, first, True).unsqueeze(-1), own)
+        miss = change - _pick(matvec(Φ[1], free) + onward, self._closing)
+        unit = diagonal(Q[3]).rsqrt().nan_to_num(posinf=0.0)  # so that units do not decide the rank
+        inverse = torch.linalg.pinv(Q[3] * unit[..., None] * unit[..., None, :], rtol=1e-12)
+        return free + matvec(Q[2] @ Φ[1].mT, unit * matvec(inverse, unit * miss))
 
     def _bridge(self, states: torch.Tensor, width: int, fraction: torch.Tensor) -> torch.Tensor:
         spread = time_leading(self._spread, states, True)

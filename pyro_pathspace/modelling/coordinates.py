@@ -8,6 +8,7 @@ not freeze as the mesh is refined.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 
@@ -17,7 +18,6 @@ from .brownian import BrownianPathPrior
 from .diffusion import Diffusion, running_sum
 from .fractional import announce_long_memory
 from .functionals import change_of_drift
-from .scheme import Scheme
 
 
 class Coordinates:
@@ -51,6 +51,17 @@ class Coordinates:
     ) -> torch.Tensor:
         raise NotImplementedError
 
+    def _by_density(self, states: torch.Tensor, dx: torch.Tensor) -> torch.Tensor:
+        """The log of the path's density, over that of Brownian motion with increments ``dx``."""
+        (noise, stretch), dt = self.diffusion.innovations(states), self.diffusion.clock(dx)[1]
+        return (0.5 * (dx * dx - noise * noise) / dt - stretch).sum((0, -1))
+
+    def _jumps(self, like: torch.Tensor) -> torch.Tensor | float:
+        """The sum of the impulses before each node, where it simply shifts the working path."""
+        if not self.scheme.has_impulses or self.scheme.lamperti is not None:
+            return 0.0
+        return running_sum(self.diffusion.time_first(self.diffusion.impulses)[:-1].to(like.dtype))  # type: ignore[arg-type]
+
     def _from_working(
         self, working: torch.Tensor, fixed: torch.Tensor, weight: torch.Tensor
     ) -> tuple[torch.Tensor, torch.Tensor]:
@@ -72,10 +83,32 @@ class UnitVolatility(Coordinates):
         self._bridged = bool(self.prior.pins[..., 1:].any())
 
     def _line(self, ends: torch.Tensor) -> torch.Tensor:
+        jumps = self._jumps(ends)
+        if torch.is_tensor(jumps):
+            return self.prior.gaps.line((ends - jumps).movedim(0, -1)).movedim(-1, 0) + jumps
         return self.prior.gaps.line(ends.movedim(0, -1)).movedim(-1, 0)
+
+    def _of_any_scheme(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[Any, torch.Tensor]:
+        scheme, line = self.scheme, self._line(self.scheme.to_working(fixed))
+        closing = torch.as_tensor(self.prior.gaps.log_density_of_closing(), dtype=x.dtype).sum(-1)
+        root = scheme.root_at(self.diffusion.clock(x)[0][:1], fixed[:1])
+        states, weight = self._from_working(
+            line + (scheme.times(root, x) if scheme.lamperti is None else x),
+            fixed,
+            closing.expand(x.shape[1:-1]),
+        )
+        if scheme.lamperti is None:
+            stretch = scheme.log_stretch(root)
+        else:
+            stretch = -scheme.lamperti_slope(states[1:]).abs().log()
+        observed = self.diffusion.time_first(self.diffusion.known)[1:]
+        weight = weight + torch.where(observed, 0.0, stretch).sum((0, -1))
+        return states, weight + self._by_density(states, x.diff(dim=0))
 
     def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         scheme = self.scheme
+        if not scheme.is_plain:
+            return self._of_any_scheme(x, fixed)
         t, dt = self.diffusion.clock(x)
         if scheme.lamperti is not None:
             line = self._line(scheme.to_working(fixed))
@@ -120,6 +153,9 @@ class UnitIncrements(Coordinates):
         t, dt = self.diffusion.clock(x)
         root, dx = self.scheme.root_at(t, fixed[:-1]), x.diff(dim=0)
         states = fixed + running_sum(self.scheme.times(root, dx))
+        if not self.scheme.is_plain:
+            states = states + self._jumps(x)
+            return states, self._by_density(states, dx) + self.scheme.log_stretch(root).sum((0, -1))
         drift = self.scheme.over(root, self.scheme.drift_at(t, states[:-1]))
         return states, change_of_drift(drift, dx, dt).sum(-1)
 
@@ -127,18 +163,18 @@ class UnitIncrements(Coordinates):
         self, states: torch.Tensor, fixed: torch.Tensor, fresh: torch.Tensor
     ) -> torch.Tensor:
         root = self.scheme.root_at(self.diffusion.clock(states)[0], fixed[:-1])
-        return running_sum(self.scheme.over(root, states.diff(dim=0)))
+        return running_sum(self.scheme.over(root, (states - self._jumps(states)).diff(dim=0)))
 
 
 class DrivingNoise(Coordinates):
     """Solves the SDE from its driving Wiener noise. Needs no density and no inverse scale."""
 
     def __init__(self, diffusion: Diffusion) -> None:
-        super().__init__(diffusion, diffusion.noise_dim or diffusion.state_dim)
+        super().__init__(diffusion, diffusion.noise_width)
 
     def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        first = self.scheme.to_working(fixed[0])
-        working = solve(self.scheme.step, first, (*self.diffusion.clock(x), x.diff(dim=0)))
+        first, given = self.scheme.to_working(fixed[0]), self.diffusion.given(fixed)
+        working = solve(self.scheme.step, first, (*self.diffusion.clock(x), x.diff(dim=0), *given))
         return self._solved(working, x.new_zeros(x.shape[1:-1]))
 
     def _solved(
@@ -151,15 +187,14 @@ class DrivingNoise(Coordinates):
     def _inverse(
         self, states: torch.Tensor, fixed: torch.Tensor, fresh: torch.Tensor
     ) -> torch.Tensor:
-        working, clock = self.scheme.to_working(states), self.diffusion.clock(states)
-        return running_sum(noise_for(self.scheme, working, *clock, fresh.diff(dim=0)))
+        return running_sum(noise_for(self.diffusion, states, fresh.diff(dim=0)))
 
 
 class FractionalDrive(Coordinates):
     """Solves the SDE from fractional noise; each noise takes two Brownian coordinates."""
 
     def __init__(self, diffusion: Diffusion) -> None:
-        super().__init__(diffusion, 2 * (diffusion.noise_dim or diffusion.state_dim or 1))
+        super().__init__(diffusion, 2 * (diffusion.noise_width or 1))
 
     def _white(self, x: torch.Tensor) -> torch.Tensor:
         return self.prior.time_last(x).diff().unflatten(-2, (-1, 2)).flatten(-2)
@@ -169,7 +204,8 @@ class FractionalDrive(Coordinates):
         announce_long_memory()
         dw = diffusion.fractional.colour(self._white(x)).movedim(-1, 0)
         first = diffusion.first_state(start)
-        states = solve(self.scheme.step, first, (*diffusion.clock(dw), dw.to(first.dtype)))
+        inputs = *diffusion.clock(dw), dw.to(first.dtype), *diffusion.given(first[None])
+        states = solve(self.scheme.step, first, inputs)
         weight = x.new_zeros(states.shape[1:-1]).masked_fill(
             ~states[-1].isfinite().all(-1), -math.inf
         )
@@ -178,20 +214,16 @@ class FractionalDrive(Coordinates):
     def to_brownian(self, path: torch.Tensor) -> torch.Tensor:
         diffusion, white = self.diffusion, self._white(self.prior.sample()).to(path.dtype)
         states, noise = diffusion.time_first(path), diffusion.fractional
-        dw = noise_for(
-            self.scheme, states, *diffusion.clock(states), noise.colour(white).movedim(-1, 0)
-        )
+        dw = noise_for(diffusion, states, noise.colour(white).movedim(-1, 0))
         white = noise.condition(white, dw.movedim(0, -1)).unflatten(-1, (2, -1)).flatten(-3, -2)
         return self.prior.from_time_last(running_sum(white.movedim(-1, 0)).movedim(0, -1))
 
 
-def noise_for(
-    scheme: Scheme, working: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, dw: torch.Tensor
-) -> torch.Tensor:
-    """The increments nearest to ``dw`` that give these states."""
-    shortfall = working[1:] - scheme.step(working[:-1], t, dt, dw)
-    if scheme.lamperti is None:
-        scale = scheme.scale_at(t, working[:-1])
-        matrix = scale if scheme.is_matrix else torch.diag_embed(scale)
-        shortfall = matvec(torch.linalg.pinv(matrix.nan_to_num()), shortfall)
-    return dw + shortfall
+def noise_for(diffusion: Diffusion, states: torch.Tensor, dw: torch.Tensor) -> torch.Tensor:
+    """The increments nearest to ``dw`` that give these time-first states."""
+    working, schedule = diffusion.scheme.to_working(states), diffusion.clock(states)
+    shock, spread = diffusion.scheme.shocks(
+        working[:-1], working[1:], *schedule, *diffusion.given(states)
+    )
+    matrix = (spread if spread.dim() > shock.dim() else torch.diag_embed(spread)).nan_to_num()
+    return dw + matvec(torch.linalg.pinv(matrix), shock - matvec(matrix, dw))

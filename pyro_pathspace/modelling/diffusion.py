@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,20 +18,30 @@ from ..compiler.solve import solve
 from ..doubts import doubt
 from ..widening import NARROW
 from .brownian import PathDistribution, check_dimension
-from .callbacks import PER_NODE, Callback, Coefficient, time_leading, times_leading
+from .callbacks import PER_NODE, Callback, Coefficient, times_leading
 from .data import as_tensor, narrowed
-from .diffusion_checks import Probe, check_coefficients, require_additive_noise, require_invertible
+from .diffusion_checks import (
+    Probe,
+    check_coefficients,
+    linearity_of,
+    require_additive_noise,
+    require_invertible,
+)
+from .exponential import Exponential
 from .fractional import FractionalNoise
+from .implicit import Implicit
+from .impulses import read_impulses
 from .pins import OutsideSupport, PinnedPaths
-from .scheme import Scheme, log_normal
+from .scheme import Linearity, Scheme, log_normal
 
+_SCHEMES = {scheme.name: scheme for scheme in (Scheme, Exponential, Implicit)}
 _USE_REPARAM = "Use PathspaceHMC, or wrap the site in poutine.reparam with DiffusionReparam()."
 
 
 class Diffusion(PathDistribution):
-    """``dV = drift(t, V) dt + scale(t, V) dW`` (Itô), by Euler–Maruyama on the mesh.
+    """``dV = drift(t, V) dt + scale(t, V) dW`` (Itô), by one step from each node to the next.
 
-    The scheme has weak order 1 and strong order ½. Callbacks are elementwise in time, with time
+    Each scheme has weak order 1 and strong order ½. Callbacks are elementwise in time, with time
     as the first axis: ``v`` is ``(times, *batch)``, or ``(times, *batch, state_dim)``, or one
     step of it, and ``t`` broadcasts against ``v``.
 
@@ -39,13 +50,17 @@ class Diffusion(PathDistribution):
         given, a ``state_dim × noise_dim`` matrix.
     :param times: A :class:`TimeGrid`, or strictly increasing times.
     :param start: The first node: a value, or a distribution.
-    :param lamperti: An elementwise transform ``η`` with ``η'(v) scale(t, v) = 1``. The Euler step
+    :param lamperti: An elementwise transform ``η`` with ``η'(v) scale(t, v) = 1``. The step
         is then taken on ``η(V)``. In a prior draw, a step out of the state space stays put.
     :param observed: Path-shaped: exact values where known, NaN elsewhere. ``log_prob`` is then
         the joint density of these and the other nodes. Prior draws ignore them, as they would
         any data.
     :param hurst: Makes ``W`` a fractional Brownian motion with this Hurst index. It needs a
         regular mesh, a scale that is free of the state, and no exact observations.
+    :param impulses: Path-shaped amounts, NaN or zero where there is none. Each is added as the step
+        from its node begins, so the path's value there is the one just before.
+    :param scheme: ``"euler"``; ``"exponential"``, which linearises the drift at each step's start
+        and solves that exactly; or ``"implicit"``, which takes the drift at the step's end.
     """
 
     def __init__(
@@ -60,6 +75,8 @@ class Diffusion(PathDistribution):
         lamperti: Transform | None = None,
         observed: Any = None,
         hurst: torch.Tensor | float | None = None,
+        impulses: Any = None,
+        scheme: str = "euler",
         validate_args: bool | None = None,
     ) -> None:
         super().__init__(times, state_dim)
@@ -74,6 +91,13 @@ class Diffusion(PathDistribution):
             raise ValueError(
                 "lamperti must be an elementwise torch Transform, such as LogLamperti(sigma), "
                 "and goes with a scalar or diagonal scale."
+            )
+        if scheme not in tuple(_SCHEMES):
+            raise ValueError(f"scheme must be one of {tuple(_SCHEMES)}, not {scheme!r}.")
+        if hurst is not None and scheme == "exponential":
+            raise ValueError(
+                "scheme='exponential' integrates Brownian noise within a step, so it does not go "
+                "with hurst. Use 'euler', or 'implicit' for a stiff drift."
             )
         self.hurst = None if hurst is None else as_tensor(hurst)
         if hurst is not None:
@@ -90,6 +114,10 @@ class Diffusion(PathDistribution):
         if self.observed is not None:
             self.check_path_shape(self.observed, "observed (see TimeGrid.embed)")
             self.doubt_row_order(self.observed, "observed=")
+        self.impulses = None if impulses is None else read_impulses(impulses)
+        if self.impulses is not None:
+            self.check_path_shape(self.impulses, "impulses (see TimeGrid.embed)")
+            self._doubt_impulses(as_tensor(impulses))
         given = [x for x in (start, drift, scale, observed) if isinstance(x, torch.Tensor)]
         self.dtype = self.mesh.dtype
         for values in (self.start, self.observed):  # large ones need float64, whatever their type
@@ -101,14 +129,28 @@ class Diffusion(PathDistribution):
                 given += [] if values.dtype in NARROW else [narrowed(values, self.dtype)]
         for tensor in given:
             self.dtype = torch.promote_types(self.dtype, tensor.dtype)
-        coefficients = (
-            Coefficient("drift", drift, self.mesh),
-            Coefficient("scale", scale, self.mesh),
+        is_vector = state_dim is not None
+        self.scheme = _SCHEMES[scheme](
+            Coefficient("drift", drift, self.mesh, is_vector),
+            Coefficient("scale", scale, self.mesh, is_vector),
+            is_vector,
+            noise_dim,
+            lamperti,
+            impulses is not None,
         )
-        self.scheme = Scheme(*coefficients, state_dim is not None, noise_dim, lamperti)
         TorchDistribution.__init__(self, self._find_batch_shape(), self.event_shape, validate_args)
         if self._validate_args:
             self.check()
+
+    def _doubt_impulses(self, amounts: torch.Tensor) -> None:
+        self.doubt_row_order(amounts, "impulses=")
+        if self.mesh.grid is not None and active_tracer.get() is None:
+            is_given = self.time_last(amounts.detach().nan_to_num() != 0).any(-2)
+            self.mesh.grid._rows.doubt_merged(
+                is_given.flatten(-self.mesh.times.ndim)
+                if is_given.dim() >= self.mesh.times.ndim
+                else is_given
+            )
 
     def check(self) -> None:
         """Of the arguments' values, where the constructor has seen only their shapes."""
@@ -155,7 +197,7 @@ class Diffusion(PathDistribution):
             start.batch_shape
             if isinstance(start, Distribution)
             else start.shape[: start.dim() - state_axes],
-            () if self.observed is None else self.observed.shape[: -self.event_dim],
+            *(x.shape[: -self.event_dim] for x in (self.observed, self.impulses) if x is not None),
         ]
         callbacks = [
             ("drift", self.scheme.drift, state_axes),
@@ -182,7 +224,7 @@ class Diffusion(PathDistribution):
     def _tried(self, callback: Coefficient, shapes: list[Any]) -> tuple[torch.Tensor, torch.Size]:
         """A state with these batch shapes, and the shape that the callback returns for it."""
         v = torch.ones((*np.broadcast_shapes(*shapes), *self.state_shape), dtype=self.dtype)
-        t = torch.full((1,) * v.dim(), float(self.mesh.times.flat[0]), dtype=torch.float64)
+        t = times_leading(self.mesh.times[..., :1], v[None], self.scheme.is_vector)[0]
         return v, callback(t, v).shape
 
     def _doubt_batch(self, name: str, sizes: set[int]) -> None:
@@ -208,7 +250,40 @@ class Diffusion(PathDistribution):
 
     def clock(self, states: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The time at which each step starts, and its length, to go with ``states``."""
-        return _clock(self.mesh.times, states)
+        return self.scheme.clock(self.mesh.times, states)
+
+    @property
+    def noise_width(self) -> int | None:
+        """The ``state_dim`` of the Brownian motion that drives it."""
+        return self.state_dim and self.scheme.width(self.state_dim)
+
+    @cached_property
+    def linearity(self) -> Linearity:
+        """Finding it takes a trace, so within another trace it has to be set from outside."""
+        is_of_use = self.scheme.name == "exponential" and active_tracer.get() is None
+        with torch.random.fork_rng(devices=[]):
+            return linearity_of(self.probe()) if is_of_use else Linearity()
+
+    def given(
+        self, states: torch.Tensor, times: np.ndarray | None = None, impulses: Any = None
+    ) -> list[torch.Tensor]:
+        """For the scheme's steps on the mesh, or on other ``times`` with their ``impulses``."""
+        if times is None:
+            times = self.mesh.times
+            impulses = None if self.impulses is None else self.time_first(self.impulses)
+        prepared = self.scheme.prepared(states, times, self.linearity)
+        if impulses is None:
+            return prepared
+        spare = (1,) * (states.dim() - impulses.dim())
+        return [impulses[:-1].unflatten(0, (len(impulses) - 1, *spare)).to(states.dtype), *prepared]
+
+    def innovations(self, states: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return self.scheme.innovations(*self.clock(states), states, *self.given(states))
+
+    def _require_invertible(self, states: torch.Tensor, consequence: str) -> None:
+        if active_tracer.get() is None:
+            schedule = [*self.clock(states), *self.given(states)]
+            require_invertible(self.scheme, states, schedule, consequence)
 
     def first_state(self, start: torch.Tensor, sample_shape: Any = ()) -> torch.Tensor:
         state = start.to(self.dtype) if self.state_dim else start.to(self.dtype).unsqueeze(-1)
@@ -254,13 +329,15 @@ class Diffusion(PathDistribution):
             law = start.expand(self.batch_shape)
             start = law.rsample(sample_shape) if law.has_rsample else law.sample(sample_shape)
         first = self.first_state(start, sample_shape)
-        return self.from_time_first(self.simulate(first, self.mesh.times))
+        return self.from_time_first(self.simulate(first))
 
-    def simulate(self, first: torch.Tensor, times: np.ndarray) -> torch.Tensor:
-        """Time-first states at ``times``, from ``first`` at the first of them."""
-        scheme = self.scheme
-        t, dt = _clock(times, first[None])
-        shape = (len(dt), *first.shape[:-1], self.noise_dim or first.shape[-1])
+    def simulate(
+        self, first: torch.Tensor, times: np.ndarray | None = None, impulses: Any = None
+    ) -> torch.Tensor:
+        """Time-first states from ``first``; see ``given``."""
+        scheme, given = self.scheme, self.given(first[None], times, impulses)
+        t, dt = scheme.clock(self.mesh.times if times is None else times, first[None])
+        shape = (len(dt), *first.shape[:-1], self.noise_width or 1)
         if self.hurst is None:
             noise = torch.randn(shape, dtype=first.dtype) * dt.sqrt()
         else:
@@ -271,7 +348,7 @@ class Diffusion(PathDistribution):
             moved = scheme.step(y, *inputs)
             return torch.where(scheme.is_state(moved), moved, y)
 
-        working = solve(step, scheme.to_working(first), (t, dt, noise))
+        working = solve(step, scheme.to_working(first), (t, dt, noise, *given))
         return torch.cat([first.unsqueeze(0), scheme.from_working(working[1:])])
 
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
@@ -279,18 +356,16 @@ class Diffusion(PathDistribution):
         support = self.support
         on_pins = (support.on_pins(value) | ~support.pinned).flatten(-self.event_dim).all(-1)
         states = self.time_first(value)
-        t, dt = self.clock(states)
-        if active_tracer.get() is None:
-            require_invertible(self.scheme, t, states[:-1], f"it has no density. {_USE_REPARAM}")
-            if not on_pins.all():
-                raise OutsideSupport(
-                    "This path does not pass through the Diffusion's start and exact "
-                    "observations. NUTS, guides and importance sampling cannot follow a start "
-                    f"that depends on a latent value, nor draw through observations. {_USE_REPARAM}"
-                )
+        self._require_invertible(states, f"it has no density. {_USE_REPARAM}")
+        if active_tracer.get() is None and not on_pins.all():
+            raise OutsideSupport(
+                "This path does not pass through the Diffusion's start and exact "
+                "observations. NUTS, guides and importance sampling cannot follow a start "
+                f"that depends on a latent value, nor draw through observations. {_USE_REPARAM}"
+            )
         if self._validate_args:
             self._validate_sample(value)
-        noise, stretch = self.scheme.innovations(t, dt, states)
+        (noise, stretch), dt = self.innovations(states), self.clock(states)[1]
         if self.hurst is None:
             density = (log_normal(noise, dt) - stretch).sum((0, -1))
         else:
@@ -304,14 +379,13 @@ class Diffusion(PathDistribution):
     def driving_noise(self, path: torch.Tensor) -> torch.Tensor:
         """The motion ``W``, zero at the first node, that drives ``path``.
 
-        With a matrix scale, the noise is that of the covariance's lower Cholesky factor.
+        With a matrix scale, the noise is that of the covariance's lower Cholesky factor. Under the
+        exponential scheme it is each step's standardised residual, which tends to that.
         """
         self.check_path_shape(path)
         states = self.time_first(path)
-        t, dt = self.clock(states)
-        if active_tracer.get() is None:
-            require_invertible(self.scheme, t, states[:-1], "its noise cannot be recovered.")
-        noise, _ = self.scheme.innovations(t, dt, states)
+        self._require_invertible(states, "its noise cannot be recovered.")
+        noise, t = self.innovations(states)[0], self.clock(states)[0]
         if self.scheme.lamperti is not None:  # a decreasing map turns the noise over
             unit = self.scheme.lamperti_slope(states[:1]) * self.scheme.scale_at(t[:1], states[:1])
             noise = noise * unit.detach().sign()
@@ -321,10 +395,6 @@ class Diffusion(PathDistribution):
 def running_sum(increments: torch.Tensor) -> torch.Tensor:
     """Sums along the first axis, from a zero put in front."""
     return torch.cat([increments.new_zeros((1, *increments.shape[1:])), increments.cumsum(0)])
-
-
-def _clock(times: np.ndarray, states: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    return times_leading(times[..., :-1], states), time_leading(np.diff(times), states, True)
 
 
 def _plate_shapes() -> list[tuple[int, ...]]:

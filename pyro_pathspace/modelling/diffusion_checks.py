@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..compiler import Tracer
-from ..compiler.solve import gradient_of_sum, step_jacobian
+from ..compiler.solve import gradient_of_sum
 from .pins import OutsideSupport
-from .scheme import Scheme
+from .scheme import Linearity, Scheme, jacobian_of
 
 _PROBED_STEPS = 7
 
@@ -27,13 +29,16 @@ def singular_rows(scheme: Scheme, t: torch.Tensor, states: torch.Tensor) -> torc
 
 
 def require_invertible(
-    scheme: Scheme, t: torch.Tensor, states: torch.Tensor, consequence: str
+    scheme: Scheme, path: torch.Tensor, schedule: Sequence[torch.Tensor], consequence: str
 ) -> None:
     """Refuses a scale that is singular all along, and not just because a parameter underflowed."""
-    if scheme.lamperti is not None or len(states) == 0:
+    if scheme.lamperti is not None or len(path) < 2:
         return
-    singular = singular_rows(scheme, t, states).all(0)
-    may_be_passing = scheme.scale_at(t[:1], states[:1]).requires_grad and singular.all()
+    t, starts = schedule[0], scheme.launch(path[:-1], schedule[2:])[0]
+    singular = singular_rows(scheme, t, starts).all(0)
+    if singular.any() and scheme.name == "exponential":  # the drift may spread the noise
+        singular = (scheme.innovations(*schedule[:2], path, *schedule[2:])[1] == -math.inf).all(0)
+    may_be_passing = scheme.scale_at(t[:1], starts[:1]).requires_grad and singular.all()
     if singular.any() and not may_be_passing:
         raise OutsideSupport(f"The Diffusion's scale is singular, so {consequence}")
 
@@ -49,8 +54,8 @@ class Probe(NamedTuple):
     has_fixed_start: bool
 
 
-def scale_dependence(probe: Probe) -> tuple[bool, bool]:
-    """Whether the scale may depend on time, and on the state: read from a trace, not guessed."""
+def _dependence(probe: Probe, function: Callable[..., Sequence[torch.Tensor]]) -> tuple[bool, bool]:
+    """Whether ``function(t, v)`` may depend on time, and on the state: read from a trace."""
     t, states = probe.t[0], probe.states[0]
     found = []
     for on_time in (True, False):
@@ -58,16 +63,30 @@ def scale_dependence(probe: Probe) -> tuple[bool, bool]:
         tracer = Tracer(np.asarray(probed.reshape(-1), np.float64))
         with tracer.recording() as flat:
             traced = flat.reshape(probed.shape).to(probed.dtype)
-            scale = probe.scheme.scale_at(*((traced, states) if on_time else (t, traced)))
-        found.append(tracer.escape is not None or tracer.varies(scale))
+            results = function(*((traced, states) if on_time else (t, traced)))
+        found.append(tracer.escape is not None or any(map(tracer.varies, results)))
     return found[0], found[1]
+
+
+def scale_dependence(probe: Probe) -> tuple[bool, bool]:
+    return _dependence(probe, lambda t, v: [probe.scheme.scale_at(t, v)])
+
+
+def linearity_of(probe: Probe) -> Linearity:
+    scheme = probe.scheme
+
+    def coefficients(t: torch.Tensor, v: torch.Tensor) -> list[torch.Tensor]:
+        y = scheme.to_working(v)
+        return [jacobian_of(lambda u: scheme.working_drift(t, u), y), scheme.working_scale(t, y)]
+
+    with torch.no_grad():
+        on_time, on_state = _dependence(probe, coefficients)
+    return Linearity(not on_state, not on_time)
 
 
 def is_coupled(probe: Probe) -> bool:
     """Whether one coordinate's step depends on another's state or noise."""
-    with torch.enable_grad():
-        leaf = probe.states[:1].clone().requires_grad_()
-        slopes = step_jacobian(probe.scheme.drift_at(probe.t[:1], leaf), leaf)
+    slopes = jacobian_of(lambda v: probe.scheme.drift_at(probe.t[:1], v), probe.states[:1])
     return probe.scheme.is_matrix or bool(slopes.triu(1).any() or slopes.tril(-1).any())
 
 

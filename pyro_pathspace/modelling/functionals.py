@@ -48,7 +48,9 @@ def girsanov(
     states = path.movedim(-len(event_shape), 0)
     if callable(drift):
         t = times_leading(mesh.times, states, state_dim is not None)
-        rates = Coefficient("drift", drift, mesh).broadcast(t, states, states.shape)
+        rates = Coefficient("drift", drift, mesh, state_dim is not None).broadcast(
+            t, states, states.shape
+        )
     else:
         rates = broadcast(as_tensor(drift), path.shape, "drift").movedim(-len(event_shape), 0)
     steps = time_leading(mesh.steps, states, state_dim is not None)

@@ -11,6 +11,7 @@ import torch
 
 from ..doubts import collecting, doubt, recall
 from .data import as_tensor, is_missing, narrowed, unmasked
+from .inputs import Input
 from .mesh import Mesh, check_size, left_point_pieces
 from .rows import Rows
 from .times import Clock, Times, joined, read_times, tie_tolerance
@@ -193,12 +194,65 @@ class TimeGrid:
         sums = pieces.new_zeros((*pieces.shape[:-1], len(steps_in_gap)))
         return self._rows.arranged(sums.index_add(-1, gap, pieces))
 
-    def embed(self, y: Any) -> torch.Tensor:
+    def input(
+        self, values: Any, at: Any = None, *, subjects: Any = None, interpolation: str = "previous"
+    ) -> Input:
+        """A function ``u(t)`` for a drift or a scale, shaped as ``t`` and then any columns.
+
+        A NaN is no measurement, and is skipped. The last value holds for ever; a time before the
+        first is an error.
+
+        :param values: A row for each time, in any order. They may be latent, as a path is.
+        :param at: Their times: by default the observation times, and for a path ``grid.times``.
+        :param subjects: A label for each of ``at``. Without it, all subjects share the input.
+        :param interpolation: ``"previous"`` holds each value until the next; or ``"linear"``.
+        """
+        labels, mesh, held_as = self.subjects, self.times.numpy(), self._given.values.dtype
+        if subjects is not None and (at is None or labels is None):
+            raise ValueError(
+                "An input's subjects go with its own `at`, on a grid that has subjects."
+            )
+        if at is None:
+            owners = self._rows.subject
+            times = mesh.reshape(-1, len(self))[owners, self._rows.index]
+        else:
+            given = read_times(at, "at")
+            times, held_as = np.atleast_1d(self._clock.read(given, "at")), given.values.dtype
+            times = times[:, 0] if times.shape[1:] == (1,) and len(self) > 1 else times
+            owners, labels = self._owners(times, subjects)
+        precision = float(np.finfo(held_as if held_as.kind == "f" else np.float64).eps)
+        rounding = 4 * precision * np.abs(mesh).max()
+        step = np.quantile(np.diff(mesh), 0.9) if len(self) > 1 else 1.0
+        slack = max(self._tolerance, 1e-9 * step, min(rounding, 1e-4 * step))
+        found = Input(values, times, owners, labels, interpolation, float(slack))
+        if at is not None:
+            found.doubt_missed_pulses(mesh)
+        return found
+
+    def _owners(self, times: np.ndarray, subjects: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        """The row of each of an input's times, and the rows' labels."""
+        if times.ndim == 1 and subjects is None:
+            return np.zeros(len(times), np.int64), None
+        if self.subjects is not None and times.ndim == 1:
+            labels, which = _read_subjects(subjects, len(times))
+            rows = {label: row for row, label in enumerate(self.subjects.tolist())}
+            return np.array([rows.get(x, -1) for x in np.asarray(labels).tolist()])[
+                which
+            ], self.subjects
+        if subjects is not None or times.shape[:-1] != self.times.shape[:-1]:
+            raise ValueError(f"at must be one column, or shaped as grid.times, not {times.shape}.")
+        return np.broadcast_to(np.arange(len(times))[:, None], times.shape), self.subjects
+
+    def embed(self, y: Any, *, ties: str = "equal") -> torch.Tensor:
         """``y`` on the mesh, NaN elsewhere.
 
         ``y`` has one entry for each observation along its last axis or, for a vector path, along
         the one before. If both fit, the last is taken.
+
+        :param ties: Values at one time must be ``"equal"`` or NaN; ``"sum"`` adds them, for doses.
         """
+        if ties not in ("equal", "sum"):
+            raise ValueError(f"ties must be 'equal' or 'sum', not {ties!r}.")
         y, count = torch.atleast_1d(as_tensor(y)), len(self.subject)
         if count not in y.shape[-2:]:
             raise ValueError(
@@ -210,15 +264,21 @@ class TimeGrid:
         rows = rows.movedim(axis, -1)
         # At a repeated time a value wins over a NaN; two different values cannot both be exact.
         index, missing = (self.subject * len(self) + self.index).expand(rows.shape), rows.isnan()
-        empty = rows.new_full((*rows.shape[:-1], self.times.numel()), -torch.inf)
-        mesh = empty.scatter_reduce(-1, index, rows.masked_fill(missing, -torch.inf), "amax")
-        clash = (mesh.gather(-1, index) != rows) & ~missing
-        if clash.any():
-            raise ValueError(
-                f"Observation {int(clash.nonzero()[0, -1])} shares its time with another but not "
-                "its value. Keep one of them, or model them as noisy."
-            )
-        given = torch.zeros(mesh.shape, dtype=torch.int64).scatter_add(-1, index, (~missing).long())
+        shape = (*rows.shape[:-1], self.times.numel())
+        given = torch.zeros(shape, dtype=torch.int64).scatter_add(-1, index, (~missing).long())
+        if ties == "sum":
+            mesh = rows.new_zeros(shape).scatter_add(-1, index, rows.masked_fill(missing, 0.0))
+        else:
+            known = rows.masked_fill(missing, -torch.inf)
+            mesh = rows.new_full(shape, -torch.inf).scatter_reduce(-1, index, known, "amax")
+            clash = (mesh.gather(-1, index) != rows) & ~missing
+            if clash.any():
+                raise ValueError(
+                    f"Observation {int(clash.nonzero()[0, -1])} shares its time with another but "
+                    "not its value. Keep one of them, or model them as noisy; for doses, pass "
+                    "ties='sum'."
+                )
+            self._rows.note_merged((given > 1) & (mesh != 0))
         mesh = mesh.masked_fill(given == 0, torch.nan)
         self._rows.note_embedded(mesh)
         return mesh.movedim(-1, axis).unflatten(axis, self.times.shape)

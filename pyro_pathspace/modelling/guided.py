@@ -8,13 +8,14 @@ coordinates' posterior is exactly Brownian, whatever the parameters.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 
 from ..compiler.loops import recording_tracer, recur
-from ..compiler.solve import solve, step_jacobian
+from ..compiler.solve import solve
 from ..small_matrices import matmul, matvec
 from .coordinates import DrivingNoise
 from .diffusion import Diffusion, running_sum
@@ -49,12 +50,13 @@ class GuidedNoise(DrivingNoise):
     def __init__(self, diffusion: Diffusion, guide: Guide, share: torch.Tensor) -> None:
         super().__init__(diffusion)
         self._share, self._noise, self._clock = share, guide.noise, diffusion.clock(guide.path)
+        self._given = diffusion.given(guide.path)
         self._dim, tracer = guide.path.shape[-1], recording_tracer()
         with nullcontext() if tracer is None else tracer.program.without_requirements():
             nominal, precision, pull, A, c, B = map(_finite, self._linearised(guide))
         self._nominal, noise_pull = nominal, -share * guide.noise / self._clock[1].sqrt()
-        self._given, *self._first_cost = smooth(precision, pull, Steps(A, c, B, noise_pull))
-        self.log_det = self._given.log_det().sum()
+        self._conditional, *self._first_cost = smooth(precision, pull, Steps(A, c, B, noise_pull))
+        self.log_det = self._conditional.log_det().sum()
 
     def _linearised(self, guide: Guide) -> tuple[torch.Tensor, ...]:
         """In the working space: the path, the data's precision and pull, and A, c and B."""
@@ -65,25 +67,21 @@ class GuidedNoise(DrivingNoise):
             stretch = 1 / scheme.lamperti_slope(guide.path)
             wide = _padded(stretch, spare, 1.0)
             precision, pull = precision * wide.unsqueeze(-1) * wide.unsqueeze(-2), pull * wide
-        loading = scheme.loading(nominal[:-1], t, dt, guide.noise)
+        A, c, B = scheme.linearised(nominal, t, dt, guide.noise, *self._given)
         self._totals: tuple[torch.Tensor, ...] = ()
         if guide.totals:
             keep, before, after = guide.totals
             before, after = before * stretch[:-1, ..., None, :], after * stretch[1:, ..., None, :]
             level = matvec(before, nominal[:-1]) + matvec(after, nominal[1:])
             self._totals = (keep, *map(_finite, (before, after, level)))
-            loading = loading if loading.dim() > nominal.dim() else torch.diag_embed(loading)
-            loading = torch.cat([loading, matmul(after, loading)], -2)
-        nominal = _padded(nominal, spare)
-        probe = (
-            nominal[:-1].clone()
-            if nominal.requires_grad
-            else nominal[:-1].detach().requires_grad_()
-        )
-        with torch.enable_grad():
-            moved = self._advance(probe, t, dt, guide.noise, *self._totals)
-            transition = step_jacobian(moved, probe, create_graph=True)
-        return nominal, precision, self._share * pull, transition, moved - nominal[1:], loading
+            of_totals = torch.cat([before + matmul(after, A), torch.diag_embed(keep)], -1)
+            A, c = (
+                torch.cat([_padded(A, spare), of_totals], -2),
+                torch.cat([c, matvec(after, c)], -1),
+            )
+            B = B if B.dim() > c.dim() else torch.diag_embed(B)
+            B = torch.cat([B.expand(*c.shape[:-1], -1, -1), matmul(after, B)], -2)
+        return _padded(nominal, spare), precision, self._share * pull, A, c, B
 
     def start_given_data(self, slope: torch.Tensor, nominal: torch.Tensor) -> Conditional:
         """For a standard normal that moves the first working state by ``slope``."""
@@ -91,46 +89,50 @@ class GuidedNoise(DrivingNoise):
         slope = _finite(slope).expand(p[..., own].shape)
         return Conditional.of(P[..., own, own], p[..., own], slope, -self._share * nominal)
 
-    def _advance(
-        self, y: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, dw: torch.Tensor, *totals: Any
-    ) -> torch.Tensor:
-        """One step of the working state, and of any running totals that follow it."""
-        if not totals:
-            return self.scheme.step(y, t, dt, dw)
-        (keep, before, after, level), state = totals, y[..., : self._dim]
-        moved = self.scheme.step(state, t, dt, dw)
-        added = matvec(before, state) + matvec(after, moved) - level
-        return torch.cat([moved, keep * y[..., self._dim :] + added], -1)
+    def _stepper(self, y: torch.Tensor, t: Any, dt: Any, *rest: Any) -> Callable[..., torch.Tensor]:
+        """The step of the working state, and of any running totals, as a function of the noise."""
+        if not self._totals:
+            return self.scheme.stepper(y, t, dt, *rest)
+        (keep, before, after, level, *given), state = rest, y[..., : self._dim]
+        own = self.scheme.stepper(state, t, dt, *given)
+        so_far = keep * y[..., self._dim :] + matvec(before, state) - level
+        return lambda dw: torch.cat([moved := own(dw), so_far + matvec(after, moved)], -1)
 
-    def _steering(self, y: torch.Tensor, goal: Any, gain: Any, *given: Any) -> torch.Tensor:
-        return matvec(gain, goal - self._advance(y, *given))
+    def _steered(
+        self, y: torch.Tensor, goal: Any, gain: Any, noise: Any, *schedule: Any
+    ) -> tuple[Callable[..., torch.Tensor], torch.Tensor]:
+        """The step, and what is added to its noise for where the nominal noise would lead."""
+        step = self._stepper(y, *schedule)
+        miss = goal - step(noise)
+        # An implicit step may have no root under the nominal noise, and yet have one under its own.
+        return step, matvec(gain, _finite(miss) if self.scheme.name == "implicit" else miss)
 
     def _step(self, y: torch.Tensor, free: torch.Tensor, *outlook: torch.Tensor) -> torch.Tensor:
-        _, _, t, dt, _, *totals = outlook
-        return self._advance(y, t, dt, free + self._steering(y, *outlook), *totals)
+        step, steering = self._steered(y, *outlook)
+        return step(free + steering)
 
     def _outlook(self) -> tuple[torch.Tensor, ...]:
         t, dt = self._clock
-        gain = self._given.gain() * dt.sqrt().unsqueeze(-1)
-        return self._nominal[1:], gain, t, dt, self._noise, *self._totals
+        gain = self._conditional.gain() * dt.sqrt().unsqueeze(-1)
+        return self._nominal[1:], gain, self._noise, t, dt, *self._totals, *self._given
 
     def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        given, dx, dt, outlook = self._given, x.diff(dim=0), self._clock[1], self._outlook()
+        given, dx, dt, outlook = self._conditional, x.diff(dim=0), self._clock[1], self._outlook()
         free = self._noise + given.coloured(given.shift * dt.sqrt() + dx)
         first = _padded(self.scheme.to_working(fixed[0]), self._nominal.shape[-1] - self._dim)
         working = solve(self._step, first, (free, *outlook))
-        self.increments = dw = free + self._steering(working[:-1], *outlook)
+        self.increments = dw = free + self._steered(working[:-1], *outlook)[1]
         weight = (0.5 * (dx * dx - dw * dw) / dt).sum((0, -1)) + given.log_det().sum(0)
         return self._solved(working[..., : self._dim], weight)
 
     def from_increments(self, states: torch.Tensor, dw: torch.Tensor) -> torch.Tensor:
         """The inverse, given the path's own noise; time-first."""
-        working, given = self.scheme.to_working(states), self._given
+        working, given = self.scheme.to_working(states), self._conditional
         if self._totals:
             keep, before, after, level = self._totals
             sums = recur(keep, matvec(before, working[:-1]) + matvec(after, working[1:]) - level)
             working = torch.cat([working, torch.cat([torch.zeros_like(sums[:1]), sums])], -1)
-        free = dw - self._steering(working[:-1], *self._outlook()) - self._noise
+        free = dw - self._steered(working[:-1], *self._outlook())[1] - self._noise
         return running_sum(given.whitened(free) - given.shift * self._clock[1].sqrt())
 
 

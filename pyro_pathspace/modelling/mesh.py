@@ -69,6 +69,13 @@ class Mesh:
     def batch_shape(self) -> tuple[int, ...]:
         return self.times.shape[:-1]
 
+    @cached_property
+    def last(self) -> np.ndarray:
+        """Each row's last node, before any that only fill it out to the longest."""
+        if self.grid is None or not self.batch_shape:
+            return np.full(self.batch_shape, len(self) - 1)
+        return np.array([knots[-1] for knots in self.grid._knots])
+
     def survives(self, dtype: torch.dtype, share: float = 0.05) -> bool:
         """Whether rounding to the type moves no time by more than this share of a step."""
         return torch.finfo(dtype).eps * self._steps_from_zero < share

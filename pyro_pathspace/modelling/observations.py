@@ -69,10 +69,15 @@ class _PiecewiseRate(dist.TorchDistribution):
 
     def __init__(self, rate: torch.Tensor, times: Any) -> None:
         self.mesh, self.rate = Mesh.of(times), as_tensor(rate)
-        if self.mesh.batch_shape or len(self.mesh) < 2:
-            raise ValueError("Event times need one mesh, with at least two nodes.")
-        pieces = left_point_pieces(self.rate, self.mesh)
-        self._cumulative = torch.nn.functional.pad(pieces.cumsum(-1), (1, 0))
+        if len(self.mesh) < 2:
+            raise ValueError("Event times need a mesh with at least two nodes.")
+        self._pieces = left_point_pieces(self.rate, self.mesh)
+        if self.mesh.batch_shape:
+            is_own = np.arange(len(self.mesh) - 1) < self.mesh.last[..., None]
+            self._pieces = self._pieces.where(torch.from_numpy(is_own), 0.0)
+            self.rate = self.rate.expand(*self._pieces.shape[:-1], -1)
+        self._cumulative = torch.nn.functional.pad(self._pieces.cumsum(-1), (1, 0))
+        self._times = self.mesh.times.reshape(-1, len(self.mesh))
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         new = copy.copy(self)
@@ -81,20 +86,32 @@ class _PiecewiseRate(dist.TorchDistribution):
 
     def _at(self, when: np.ndarray, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         """The rate just before ``when``, and its integral so far. Infinity means the end."""
-        times = self.mesh.times
-        when = np.where(when == math.inf, times[-1], when)
+        when, rows = np.broadcast_arrays(when, rows)
+        owners = self._owners()[rows]
+        times, last = self._times, self.mesh.last.ravel()[owners]
+        begin, end = times[owners, 0], times[owners, last]
+        when = np.where(when == math.inf, end, when)
         slack = self._slack(when)
-        outside = ~((when >= times[0] - slack) & (when <= times[-1] + slack))
+        outside = ~((when >= begin - slack) & (when <= end + slack))
         if outside.any():
             raise ValueError(
                 f"The time {when[outside].flat[0]:g} is outside the mesh, which runs from "
-                f"{times[0]:g} to {times[-1]:g}. Build it with TimeGrid(times, start=...)."
+                f"{begin[outside].flat[0]:g} to {end[outside].flat[0]:g}. Build it with "
+                "TimeGrid(times, start=...), with the last time among the times of each subject."
             )
-        step = np.clip(np.searchsorted(times, when - slack) - 1, 0, len(times) - 2)
-        index = torch.as_tensor(rows * len(times) + step)
+        step, early = np.empty(when.size, np.int64), np.ravel(when - slack)
+        for own, members in zip(times, _groups(owners.ravel()), strict=False):
+            step[members] = np.searchsorted(own, early[members]) - 1
+        step = np.minimum(step.reshape(when.shape), last - 1).clip(0)
+        index = torch.as_tensor(rows * len(self.mesh) + step)
         rate = self.rate.reshape(-1)[index]
-        into_step = torch.as_tensor(when - times[step], dtype=rate.dtype)
+        into_step = torch.as_tensor(when - times[owners, step], dtype=rate.dtype)
         return rate, self._cumulative.reshape(-1)[index] + rate * into_step
+
+    def _owners(self) -> np.ndarray:
+        """The row of the mesh that goes with each of the rate's."""
+        own = np.arange(len(self._times)).reshape(self.mesh.batch_shape)
+        return np.broadcast_to(own, self.rate.shape[:-1]).ravel()
 
     def _slack(self, when: np.ndarray) -> np.ndarray:
         """A time that is past a node only by float32 rounding is at that node."""
@@ -111,12 +128,16 @@ class _PiecewiseRate(dist.TorchDistribution):
         """When the integrated rate reaches ``levels``; infinity if not within the mesh."""
         cumulative = self._cumulative.detach().double().reshape(-1, len(self.mesh)).numpy()
         flat, rows = levels.double().numpy().ravel(), np.broadcast_to(rows, levels.shape).ravel()
-        result, order = np.empty(flat.shape), np.argsort(rows, kind="stable")
-        groups = np.split(order, np.cumsum(np.bincount(rows))[:-1])
-        for curve, members in zip(cumulative, groups, strict=False):
-            result[members] = np.interp(flat[members], curve, self.mesh.times, right=math.inf)
+        result = np.empty(flat.shape)
+        for curve, owner, members in zip(cumulative, self._owners(), _groups(rows), strict=False):
+            result[members] = np.interp(flat[members], curve, self._times[owner], right=math.inf)
         dtype = self.rate.dtype if self.mesh.survives(self.rate.dtype, 1e-3) else torch.float64
         return torch.from_numpy(result).reshape(levels.shape).to(dtype)
+
+
+def _groups(numbers: np.ndarray) -> list[np.ndarray]:
+    """The places of the zeros, of the ones, and so on."""
+    return np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1])
 
 
 def _plain(times: torch.Tensor) -> np.ndarray:
@@ -129,7 +150,8 @@ class EventTimes(_PiecewiseRate):
     """The time of one subject's event under the hazard ``relative_risk * hazard(t)``.
 
     Subjects are batch dimensions: use a plate. The cost is linear in nodes plus subjects.
-    An event after the end of the mesh is drawn, and scored, as infinity.
+    An event after the end of the mesh is drawn, and scored, as infinity. On a grid with
+    subjects, each has a hazard and a mesh of their own.
 
     :param hazard: The baseline hazard at every node, ``(..., T)``.
     :param relative_risk: For covariates: ``exp(X @ beta)``.
@@ -157,7 +179,7 @@ class EventTimes(_PiecewiseRate):
         super().__init__(hazard, times)
         self.relative_risk = as_tensor(relative_risk)
         self.censored = as_flags(False if censored is None else censored, "censored")
-        entry = self.mesh.times[0] if entry is None else entry
+        entry = self.mesh.times[..., 0] if entry is None else entry
         self.entry = self.mesh.clock.read(entry, "entry")
         batch_shape = np.broadcast_shapes(
             self.rate.shape[:-1], self.relative_risk.shape, self.censored.shape, self.entry.shape
@@ -188,6 +210,8 @@ class PoissonProcess(_PiecewiseRate):
     :param intensity: The rate of events at every node, ``(..., T)``.
     :param max_events: The length of a draw, which is padded with infinity. Without it a draw is
         as long as it needs to be, which ``Predictive`` cannot stack.
+
+    On a grid with subjects, each has a row of events, padded with infinity, over their own mesh.
     """
 
     support = constraints.real_vector
@@ -222,6 +246,6 @@ class PoissonProcess(_PiecewiseRate):
         when = _plain(value)
         rate, _ = self._at(when, self._rows()[..., None])
         density = torch.where(torch.from_numpy(np.isfinite(when)), rate, 1.0).log().sum(-1)
-        density = density - left_point_pieces(self.rate, self.mesh).sum(-1)
+        density = density - self._pieces.sum(-1)
         density = torch.where(self._is_possible(), density, -math.inf)
         return density.expand(np.broadcast_shapes(density.shape, self.batch_shape))

@@ -41,6 +41,8 @@ def choose_coordinates(diffusion: Diffusion, wanted: str = "auto") -> Coordinate
     bridged = is_bridged(diffusion)
     applicable: dict[str, CoordinateSystem] = {}
     if scheme.lamperti is not None:
+        if scheme.has_impulses and not bridged:  # or the Brownian path would have to jump
+            applicable["driving_noise"] = DrivingNoise
         applicable["unit_volatility"] = UnitVolatility
     else:
         on_time, on_state = scale_dependence(diffusion.probe())
@@ -48,7 +50,7 @@ def choose_coordinates(diffusion: Diffusion, wanted: str = "auto") -> Coordinate
         mixes_pins = scheme.is_matrix and bool((known.any(-2) != known.all(-2)).any())
         if not (on_state or singular or mixes_pins or (on_time and bridged)):
             applicable["unit_volatility"] = UnitIncrements if on_time else UnitVolatility
-        if bridged and not (singular and scheme.is_matrix):
+        if bridged and not (singular and (scheme.is_matrix or scheme.name != "euler")):
             applicable["bridge_innovations"] = BridgeInnovations
     if not bridged:
         applicable["driving_noise"] = DrivingNoise

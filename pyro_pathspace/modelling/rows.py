@@ -30,6 +30,7 @@ class Rows:
         """The gap that ends at each row's time, for rows after the origin."""
         self.were_consulted = False
         self._embedded: set[bytes] = set()
+        self._merged: torch.Tensor | None = None
 
     def refined(self, factor: int) -> Rows:
         finer = copy.copy(self)
@@ -52,6 +53,23 @@ class Rows:
     def note_embedded(self, series: torch.Tensor) -> None:
         if self._could_be_rows(series):
             self._embedded |= _rankings(series)
+
+    def note_merged(self, nodes: torch.Tensor) -> None:
+        """Of the flat mesh, where equal values were taken as one."""
+        if active_tracer.get() is None:
+            self._merged = nodes.reshape(-1, nodes.shape[-1]).any(0)
+
+    def doubt_merged(self, has_impulse: torch.Tensor) -> None:
+        merged = self._merged
+        if (
+            merged is not None
+            and merged.shape == has_impulse.shape[-1:]
+            and (merged & has_impulse).any()
+        ):
+            doubt(
+                "Two equal values at one time went through grid.embed, which took them as one, and "
+                "there is an impulse at that time. To add doses, pass grid.embed(dose, ties='sum')."
+            )
 
     def doubt_raw_path(self, series: torch.Tensor, what: str) -> None:
         """With a node for each row, data have a path's length whether or not they were embedded."""

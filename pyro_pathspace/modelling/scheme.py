@@ -1,32 +1,50 @@
-"""One Euler–Maruyama step of an SDE.
+"""One step of an SDE: Euler–Maruyama's here, and the other schemes in subclasses.
 
-States here are always vectors with time leading, ``(T, *batch, d)`` or one step of that.
+States here are always vectors with time leading, ``(T, *batch, d)`` or one step of that. What is
+*given* for a step is its impulse, if the path has any, and then what the scheme ``prepared``.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch.distributions import Transform
 
-from ..compiler.solve import gradient_of_sum
+from ..compiler.loops import apply_factor
+from ..compiler.solve import gradient_of_sum, step_jacobian
 from ..small_matrices import cholesky, diagonal, matmul, matvec, solve_lower
-from .callbacks import Coefficient
+from .callbacks import Coefficient, time_leading, times_leading
 from .lamperti import is_image
+
+
+class Linearity(NamedTuple):
+    """What the drift's Jacobian and the scale are known to be free of."""
+
+    in_state: bool = False
+    in_time: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """The Euler step is taken in the *working* space: the state, or its Lamperti image."""
+    """The step is taken in the *working* space: the state, or its Lamperti image."""
 
     drift: Coefficient
     scale: Coefficient
     is_vector: bool
     noise_dim: int | None
     lamperti: Transform | None
+    has_impulses: bool = False
+    name: ClassVar[str] = "euler"
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether Girsanov's formula, with left-point sums, gives its density."""
+        return self.name == "euler" and not self.has_impulses
 
     @property
     def is_matrix(self) -> bool:
@@ -80,31 +98,91 @@ class Scheme:
         correction = 0.5 * self.scale_at(t, v) * slope_of(lambda u: self.scale_at(t, u), v)
         return self.lamperti_slope(v) * (self.drift_at(t, v) - correction)
 
-    def step(
-        self, y: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, dw: torch.Tensor
-    ) -> torch.Tensor:
-        if self.lamperti is not None:
-            return y + self.unit_drift(t, self.from_working(y)) * dt + dw
-        return y + self.drift_at(t, y) * dt + self.times(self.scale_at(t, y), dw)
+    def working_drift(self, t: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        if self.lamperti is None:
+            return self.drift_at(t, y)
+        return self.unit_drift(t, self.from_working(y))
 
-    def loading(
-        self, y: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, dw: torch.Tensor
+    def working_scale(self, t: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        return self.scale_at(t, y) if self.lamperti is None else torch.ones_like(y)
+
+    def width(self, dim: int) -> int:
+        """How many normals a step takes."""
+        return self.noise_dim or dim
+
+    @staticmethod
+    def clock(times: np.ndarray, states: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return times_leading(times[..., :-1], states), time_leading(np.diff(times), states, True)
+
+    def prepared(
+        self, states: torch.Tensor, times: np.ndarray, linearity: Linearity
+    ) -> list[torch.Tensor]:
+        """What the steps need that is free of the state, time-first."""
+        return []
+
+    def launch(self, y: torch.Tensor, given: Sequence[Any]) -> tuple[torch.Tensor, Sequence[Any]]:
+        """Where the step begins, after any impulse; and the rest of what is ``given``."""
+        if not self.has_impulses:
+            return y, given
+        return self.to_working(self.from_working(y) + given[0]), given[1:]
+
+    def _increment(
+        self, start: torch.Tensor, end: Any, t: torch.Tensor, dt: torch.Tensor, *prepared: Any
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The drift's part, and the *spread* that multiplies the noise: a matrix or a diagonal."""
+        return self.working_drift(t, start) * dt, self.working_scale(t, start)
+
+    def _triangular(self, spread: torch.Tensor) -> torch.Tensor:
+        return cholesky(matmul(spread, spread.mT)) if self.is_matrix else spread
+
+    def step(
+        self, y: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, dw: torch.Tensor, *given: Any
     ) -> torch.Tensor:
-        """The step's derivative in its standardised noise: a matrix, or only its diagonal."""
-        scale = self.scale_at(t, y) if self.lamperti is None else torch.ones_like(y)
-        return scale * (dt.sqrt().unsqueeze(-1) if self.is_matrix else dt.sqrt())
+        return self.stepper(y, t, dt, *given)(dw)
+
+    def stepper(
+        self, y: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, *given: Any
+    ) -> Callable[[torch.Tensor], torch.Tensor]:
+        """The step as a function of its noise."""
+        start, prepared = self.launch(y, given)
+        push, spread = self._increment(start, None, t, dt, *prepared)
+        return lambda dw: start + push + apply_factor(spread, dw)
+
+    def shocks(
+        self, y: torch.Tensor, end: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, *given: Any
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """What the noise must add to get from ``y`` to ``end``, and its spread."""
+        start, prepared = self.launch(y, given)
+        push, spread = self._increment(start, end, t, dt, *prepared)
+        return end - start - push, spread
 
     def innovations(
-        self, t: torch.Tensor, dt: torch.Tensor, path: torch.Tensor
+        self, t: torch.Tensor, dt: torch.Tensor, path: torch.Tensor, *given: Any
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """Each step's standardised noise, and the log of the factor by which it was stretched."""
-        left = path[:-1]
+        working = self.to_working(path)
+        shock, spread = self.shocks(working[:-1], working[1:], t, dt, *given)
+        root = self._triangular(spread)
+        if root.dim() > shock.dim():
+            noise, stretch = solve_lower(root, shock), diagonal(root).log()
+        else:
+            noise, stretch = shock / root, root.abs().log()
         if self.lamperti is not None:
-            noise = self.to_working(path).diff(dim=0) - self.unit_drift(t, left) * dt
-            return noise, -self.lamperti_slope(path[1:]).abs().log()
-        root = self.root_at(t, left)
-        noise = self.over(root, path.diff(dim=0) - self.drift_at(t, left) * dt)
-        return noise, self.log_stretch(root)
+            stretch = stretch - self.lamperti_slope(path[1:]).abs().log()
+        return noise, stretch
+
+    def linearised(
+        self, path: torch.Tensor, t: torch.Tensor, dt: torch.Tensor, dw: torch.Tensor, *given: Any
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """About a working path: ``δ' = A δ + c + B η``, where the unit noise changes by ``η``."""
+        before = path[:-1]
+        probe = before.clone() if before.requires_grad else before.detach().requires_grad_()
+        with torch.enable_grad():
+            shock, spread = self.shocks(probe, path[1:], t, dt, *given)
+            defect = apply_factor(spread, dw) - shock
+            transition = step_jacobian(defect, probe, create_graph=True)
+        root = dt.sqrt().unsqueeze(-1) if spread.dim() > dw.dim() else dt.sqrt()
+        return transition, defect, spread * root
 
 
 def log_normal(noise: torch.Tensor, dt: torch.Tensor) -> torch.Tensor:
@@ -114,7 +192,18 @@ def log_normal(noise: torch.Tensor, dt: torch.Tensor) -> torch.Tensor:
 
 def slope_of(function: Callable[[torch.Tensor], torch.Tensor], v: torch.Tensor) -> torch.Tensor:
     """The derivative of an elementwise function; differentiable if the function's value is."""
-    differentiable = function(v).requires_grad
+    return _differentiated(gradient_of_sum, function, v)
+
+
+def jacobian_of(function: Callable[[torch.Tensor], torch.Tensor], v: torch.Tensor) -> torch.Tensor:
+    """Likewise, of a function of vectors."""
+    return _differentiated(step_jacobian, function, v)
+
+
+def _differentiated(
+    derivative: Callable[..., torch.Tensor], function: Any, v: torch.Tensor
+) -> torch.Tensor:
+    differentiable = torch.is_grad_enabled() and function(v).requires_grad
     with torch.enable_grad():
         probe = v.clone() if v.requires_grad and differentiable else v.detach().requires_grad_()
-        return gradient_of_sum(function(probe), probe, create_graph=differentiable)
+        return derivative(function(probe), probe, create_graph=differentiable)

@@ -94,7 +94,7 @@ def _with_totals(blank: PathSurrogate, spans: Spans) -> PathSurrogate:
         return np.pad(values, [(0, 0)] * (values.ndim - axes) + [(0, spans.width)] * axes)
 
     vectors = {name: wider(getattr(blank, name)) for name in ("pull", "growth", "part", "shift")}
-    return blank._replace(precision=wider(blank.precision, 2), totals=spans.totals({}), **vectors)
+    return blank._replace(precision=wider(blank.precision, 2), totals=spans.totals(), **vectors)
 
 
 class GuidedModel:
@@ -147,7 +147,7 @@ class GuidedModel:
         if slot.prior is None:
             return replace(slot)
         law = self.laws[name]
-        prior = BrownianPathPrior(law.mesh, state_dim=law.noise_dim or law.state_dim)
+        prior = BrownianPathPrior(law.mesh, state_dim=law.noise_width)
         prior = prior.expand(law.batch_shape)
         return Slot("path", prior.shape(), prior, plate=slot.plate)
 
@@ -178,7 +178,7 @@ class GuidedModel:
         blank = {}
         for name, law in self.laws.items():
             path, origin = paths[name].numpy().copy(), np.zeros(features[name].shape)
-            noise = np.zeros((len(path) - 1, *law.batch_shape, law.noise_dim or path.shape[-1]))
+            noise = np.zeros((len(path) - 1, *law.batch_shape, law.noise_width or 1))
             precision = np.zeros((*path.shape, path.shape[-1]))
             growth, part, shift = np.zeros((3, len(origin), *path.shape))
             scales = (~self.is_level(features[name])).sum()
@@ -342,11 +342,8 @@ class GuidedModel:
             )
             for name, path in paths.items():
                 law = walk.sites[name].law
-                t, dt = law.clock(path)
                 fresh = torch.from_numpy(rng.standard_normal(self._example.noises[name].shape))
-                noises[name] = noise_for(
-                    law.scheme, law.scheme.to_working(path), t, dt, fresh * dt.sqrt()
-                )
+                noises[name] = noise_for(law, path, fresh * law.clock(path)[1].sqrt())
             point = Point(self._flat(pieces | walk.found), paths, noises)
         return tree_map(lambda tensor: tensor.detach().numpy().copy(), point)  # type: ignore[no-any-return]
 
@@ -371,7 +368,9 @@ class GuidedModel:
             for name, path in paths.items():
                 law = sites[name].law
                 working = law.scheme.to_working(path)
-                after = law.scheme.step(working[:-1], *law.clock(path), noises[name])
+                after = law.scheme.step(
+                    working[:-1], *law.clock(path), noises[name], *law.given(path)
+                )
                 pairs.append((after.numpy(), working[1:].numpy(), float(working.abs().mean())))
         return all(np.allclose(a, b, 1e-7, 1e-7 * size) for a, b, size in pairs)
 

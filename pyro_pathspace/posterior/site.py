@@ -119,7 +119,7 @@ class Site:
         t, first = law.clock(states)[0], self.value.select(-law.event_dim, 0)
         start = law.start if torch.is_tensor(law.start) else law.start.log_prob(first)
         parts = [start, law.scheme.drift_at(t, states[:-1]), law.scheme.scale_at(t, states[:-1])]
-        parts += [] if law.hurst is None else [law.hurst]
+        parts += [extra for extra in (law.hurst, law.impulses) if extra is not None]
         return torch.cat([part.detach().reshape(-1).double() for part in parts]).nan_to_num()
 
     def arguments(self) -> Iterator[tuple[str, constraints.Constraint, torch.Tensor]]:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,11 +27,27 @@ class Comb(NamedTuple):
     """With ``nodes`` and ``members``: which term of the ``Spans`` depends on which value."""
 
 
-class Spans:
-    """Terms of one path. Each has a running total to itself, from its first node to its last."""
+class Feature(NamedTuple):
+    """One number that each term of a comb sees. Arrays go by the comb's rows."""
 
-    def __init__(self, combs: list[Comb], shape: tuple[int, ...]) -> None:
-        self.combs, self._shape = combs, shape
+    place: np.ndarray
+    """Among the state's coordinates and then the totals, at the term's last node."""
+    weights: np.ndarray
+    """Summed against the path, they give it."""
+    along: np.ndarray
+    """A change of the path that raises it by one, and the term's other features by nothing."""
+
+
+class Spans:
+    """Terms of one path. Each has running totals to itself, from its first node to its last.
+
+    A term that sees one number takes one total. One that sees more, as a return with leverage does,
+    is taken ``by_ends``: as a function of its last node, and of the change since its first.
+    """
+
+    def __init__(self, combs: list[Comb], shape: tuple[int, ...], by_ends: bool) -> None:
+        self.combs, self._shape, self.by_ends = combs, shape, by_ends
+        self._each = shape[-1] if by_ends else 1
         nodes, members, terms = (np.concatenate([comb[k] for comb in combs]) for k in (1, 2, 3))
         self.count = int(terms.max()) + 1
         self.first, self.last, self.member = np.zeros((3, self.count), np.int64)
@@ -45,7 +61,7 @@ class Spans:
             ends = busy_until[self.member[term]]
             free = next((k for k, end in enumerate(ends) if end <= self.first[term]), len(ends))
             self.total[term], ends[free : free + 1] = free, [self.last[term]]
-        self.width = int(self.total.max()) + 1
+        self.width = (int(self.total.max()) + 1) * self._each
 
     def outside(self, window: Arrays) -> Arrays:
         """The ``window`` without these terms."""
@@ -71,35 +87,59 @@ class Spans:
         np.add.at(sums, comb.terms, rows)
         return np.asarray(sums[comb.terms])
 
-    def at_ends(self, comb: Comb, values: np.ndarray) -> np.ndarray:
-        """Each term's value, given for each of its rows, at its last node and its own total."""
-        placed, terms = np.zeros((*self._shape[:-1], self.width)), comb.terms
-        self._flat(placed)[self.last[terms], self.member[terms], self.total[terms]] = values
-        return placed
+    def add_at_ends(self, comb: Comb, to: np.ndarray, values: np.ndarray, *places: Any) -> None:
+        """Once for each term, though ``values`` has it in each of its rows."""
+        self._flat(to)[self.last[comb.terms], comb.members, *places] += values
 
     def _places(self, comb: Comb) -> tuple[np.ndarray, ...]:
         is_after = comb.nodes > self.first[comb.terms]
         return comb.nodes - is_after, comb.members, self.total[comb.terms], is_after * 1
 
     def weights(self, comb: Comb, totals: Totals) -> np.ndarray:
+        """Of terms that see one number."""
         both = np.stack([totals.before, totals.after], -2)
         return np.asarray(self._flat(both)[self._places(comb)])
 
-    def totals(self, weights: Mapping[int, np.ndarray]) -> Totals:
-        """From the rows of each comb, by its number."""
+    def features(self, comb: Comb, totals: Totals, size: np.ndarray) -> list[Feature]:
+        """``size`` is the path's range, by row."""
+        dim, own = self._shape[-1], self._shape[-1] + self.total[comb.terms] * self._each
+        if not self.by_ends:
+            weights = self.weights(comb, totals)
+            length = self.sums(comb, ((weights * size) ** 2).sum(-1, keepdims=True))
+            return [Feature(own, weights, weights * size**2 / np.where(length > 0, length, 1))]
+        first, last = self.first[comb.terms], self.last[comb.terms]
+        is_last, fall = (
+            (comb.nodes == last)[:, None],
+            ((comb.nodes - last) / (last - first))[:, None],
+        )
+        change, units = self._change(comb), np.eye(dim)
+        return [
+            *(Feature(0 * own + k, is_last * units[k], 0 * fall + units[k]) for k in range(dim)),
+            *(Feature(own + k, change[:, k], fall * units[k]) for k in range(dim)),
+        ]
+
+    def _change(self, comb: Comb) -> np.ndarray:
+        signs = 1.0 * (comb.nodes == self.last[comb.terms]) - (comb.nodes == self.first[comb.terms])
+        return np.asarray(signs[:, None, None] * np.eye(self._shape[-1]))
+
+    def totals(self, weights: Sequence[np.ndarray] = ()) -> Totals:
+        """From the rows of each comb, unless they go ``by_ends``."""
         nodes, *batch, dim = self._shape
-        changes = np.zeros((nodes, *batch, self.width))
-        both = np.zeros((nodes - 1, *batch, self.width, 2, dim))
+        changes = np.zeros((nodes, *batch, self.width // self._each))
+        both = np.zeros((nodes - 1, *changes.shape[1:], 2, self._each, dim))
         for ends, sign in ((self.first + 1, 1), (self.last, -1)):
             np.add.at(self._flat(changes), (ends, self.member, self.total), sign)
-        for k, rows in weights.items():
-            self._flat(both)[self._places(self.combs[k])] = rows
-        return Totals(changes.cumsum(0)[:-1], both[..., 0, :], both[..., 1, :])
+        for comb, rows in zip(
+            self.combs, map(self._change, self.combs) if self.by_ends else weights, strict=False
+        ):
+            self._flat(both)[self._places(comb)] = rows.reshape(-1, self._each, dim)
+        before, after = (both[..., k, :, :].reshape(nodes - 1, *batch, -1, dim) for k in (0, 1))
+        return Totals(changes.cumsum(0)[:-1].repeat(self._each, -1), before, after)
 
 
 def find_spans(pulls: Pulls, window: Arrays, name: str, path: np.ndarray) -> Spans | None:
-    """Terms that see several nodes of the path ``name`` through one number. The rest are lumped."""
-    rng, combs, count = np.random.default_rng(0), [], 0
+    """Terms that each see a short stretch of the path ``name``. The rest are taken node by node."""
+    rng, kinds = np.random.default_rng(0), defaultdict[bool, list[Comb]](list)
     wobble = 1e-6 * (np.abs(path) + path.std(0)) * (1 + rng.random(path.shape))
     wobble = wobble.reshape(len(path), -1, path.shape[-1])
 
@@ -118,8 +158,7 @@ def find_spans(pulls: Pulls, window: Arrays, name: str, path: np.ndarray) -> Spa
             continue
         found = _owners(pull, terms.size, rng)
         # A site's terms are alike, but some may be too flat or too steep here to show it.
-        if sum(_votes(pull, owners, terms.size, wobble) for owners in found) <= 0:
-            continue
+        combs = kinds[sum(_votes(pull, owners, terms.size, wobble) for owners in found) < 0]
         for owners in found:
             nodes, members = np.nonzero(owners >= 0)
             size, total, square = (
@@ -128,10 +167,11 @@ def find_spans(pulls: Pulls, window: Arrays, name: str, path: np.ndarray) -> Spa
             is_kept = (size > 1) & (square * size == total**2)  # several nodes of one member
             nodes, members = np.nonzero((owners >= 0) & is_kept[owners])
             if len(nodes):
+                count = int(combs[-1].terms.max()) + 1 if combs else 0
                 numbers = count + is_kept.cumsum()[owners[nodes, members]] - 1
                 combs.append(Comb(only(site, 1.0 * is_kept), nodes, members, numbers))
-                count += int(is_kept.sum())
-    spans = Spans(combs, path.shape) if combs else None
+    by_ends = not kinds[False]
+    spans = Spans(kinds[by_ends], path.shape, by_ends) if kinds[by_ends] else None
     return spans if spans is not None and spans.width <= _MOST_TOTALS else None
 
 

@@ -16,7 +16,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to
 
-from ..compiler import on_behalf_of
+from ..compiler import active_tracer, on_behalf_of
 from ..modelling.brownian import BrownianPathPrior, PathDistribution
 from ..modelling.coordinates import (
     Coordinates,
@@ -30,6 +30,7 @@ from ..modelling.reparam import (
     settle_start,
     start_law,
 )
+from ..modelling.scheme import Linearity
 from ..modelling.times import LATENT_MESH
 from .site import Site
 from .slots import MAX_UNKNOWNS, Key, Role, Slot
@@ -48,6 +49,8 @@ class Plan:
     slots: dict[Key, Slot] = field(default_factory=dict)
     names: set[str] | None = None
     systems: dict[str, CoordinateSystem] = field(default_factory=dict)
+    linearity: dict[str, Linearity] = field(default_factory=dict)
+    """Of each Diffusion in the latest eager run, for use in traces."""
     summed: set[str] = field(default_factory=set)
     """Discrete sites that are summed out."""
     unused: set[str] = field(default_factory=set)
@@ -126,6 +129,10 @@ class Walk(Messenger):
         if isinstance(law, PathDistribution):
             if site.name in self.plan.gibbs_sites:
                 raise ValueError("a path cannot be in gibbs_sites; the kernel updates it.")
+            if isinstance(law, Diffusion) and active_tracer.get() is None:
+                self.plan.linearity[site.name] = law.linearity
+            elif isinstance(law, Diffusion):
+                law.linearity = self.plan.linearity.get(site.name, Linearity())
             return self._path(site)
         _refuse_wrapped_path(law)
         held = site.name in self.plan.gibbs_sites

@@ -31,8 +31,8 @@ def with_fresh_totals(model: GuidedModel, surrogates: Surrogates, theta: np.ndar
     """Each total is weighted as its term's gradient is, to change by one over the path's range."""
     paths, nominal = dict(surrogates.paths), {n: s.path for n, s in surrogates.paths.items()}
     for name, spans in model.spans.items():
-        weights = {}
-        for k, comb in enumerate(spans.combs):
+        weights = []
+        for comb in () if spans.by_ends else spans.combs:
             square = spans.on(comb, _range(model, surrogates, name)) ** 2
             found = model.data(_inside(surrogates, comb), theta, nominal, {}).pulls[name]
             new, old = spans.on(comb, found), spans.weights(comb, paths[name].totals)  # type: ignore[arg-type]
@@ -41,7 +41,7 @@ def with_fresh_totals(model: GuidedModel, surrogates: Surrogates, theta: np.ndar
                 for other in (new, old)
             )
             # A fitted response to θ outlives these weights, so their sign must stay.
-            weights[k] = finite(np.where(agreement < 0, -new, new) / np.sqrt(length))
+            weights.append(finite(np.where(agreement < 0, -new, new) / np.sqrt(length)))
         paths[name] = paths[name]._replace(totals=spans.totals(weights))
     return surrogates._replace(paths=paths)
 
@@ -56,7 +56,7 @@ def expansion(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean curvature and gradient over the draws, and the draws' own mean.
 
-    A term with a running total has Gauss and Newton's curvature, in that total alone. For the rest
+    A term with running totals has curvature only in its features, as with Gauss and Newton. Else
     all nodes are nudged at once, which lumps what couples them. Unless ``curved``, it is left zero.
     """
 
@@ -76,15 +76,21 @@ def expansion(
         curvature[..., :dim, column] = change / (_NUDGE * size[..., column, None])
     for comb in spans.combs if spans else ():
         assert spans is not None and surrogate.totals
-        inside, weights = _inside(surrogates, comb), spans.weights(comb, surrogate.totals)
-        along = weights * spans.on(comb, size) ** 2
-        along = finite(along / spans.sums(comb, (along * weights).sum(-1, keepdims=True)))
-        own = spans.on(comb, mean_pull(inside))
-        slope = spans.sums(comb, (along * own).sum(-1))
-        pull[..., :dim] += spans.spread(comb, own - slope[:, None] * weights)
-        pull[..., dim:] += spans.at_ends(comb, slope)
-        if curved:
-            change = own - spans.on(comb, mean_pull(inside, _NUDGE * spans.spread(comb, along)))
-            bend = spans.at_ends(comb, spans.sums(comb, (along * change).sum(-1)) / _NUDGE)
-            curvature[..., dim:, dim:] += bend[..., None] * np.eye(spans.width)
+        inside, sizes = _inside(surrogates, comb), spans.on(comb, size)
+        features, own = (
+            spans.features(comb, surrogate.totals, sizes),
+            spans.on(comb, mean_pull(inside)),
+        )
+        pull[..., :dim] += spans.spread(comb, own)
+        for place, weights, along in features:
+            slope = spans.sums(comb, (along * own).sum(-1))
+            pull[..., :dim] -= spans.spread(comb, slope[:, None] * weights)
+            spans.add_at_ends(comb, pull, slope, place)
+            if curved:
+                step = _NUDGE / np.sqrt(spans.sums(comb, ((along / sizes) ** 2).sum(-1)))
+                nudge = spans.spread(comb, finite(step[:, None] * along))
+                change = own - spans.on(comb, mean_pull(inside, nudge))
+                for other in features:
+                    bend = spans.sums(comb, (other.along * change).sum(-1)) / step
+                    spans.add_at_ends(comb, curvature, bend, other.place, place)
     return finite(curvature), finite(pull), np.mean([draw[name] for draw in draws], 0)

@@ -85,13 +85,16 @@ class Search:
 
     def rival(self, best: Mode, others: Sequence[Mode]) -> Rival | None:
         """Another mode that is about as probable, by the value handed out that differs most."""
+        close = [m for m in others if m.is_settled and m.energy < best.energy + _CLOSE]
+        if not close:
+            return None
         model, prober = self._model, self._prober
         model.use(best.surrogates)
         potential, size = prober.potential(Reference(best.metric)), model.layout.size
         draws = np.array([potential(probe)[1][2 * size :] for probe in prober.probes])
         here = model.solve(best.surrogates, best.metric.centre)[1].draw
         spread = np.sqrt(np.nanmean((draws - here) ** 2, 0)) + 1e-9 * np.abs(here) + 1e-300
-        for mode in (m for m in others if m.is_settled and m.energy < best.energy + _CLOSE):
+        for mode in close:
             there = model.solve(mode.surrogates, mode.metric.centre)[1].draw
             distance = np.nan_to_num(np.abs(there - here) / spread)
             if distance[k := int(distance.argmax())] > _APART:

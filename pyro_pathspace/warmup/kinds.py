@@ -66,7 +66,7 @@ class Kinds:
         return [kind for kind in vars(self).values() if isinstance(kind, Prior)]
 
     def to_search(self, may_move: bool) -> Iterator[Kind | None]:
-        """Interpolation is cheap, but suits only scalar paths with constant noise, and few θ."""
+        """Interpolation is cheap, but suits only scalar Euler paths with even noise, and few θ."""
         target = self._request.target
         laws = (target.example.sites[name].law for name in target.solvable)
         if (
@@ -74,6 +74,7 @@ class Kinds:
             or any(block.shape[0] > 1 for block in target.layout.blocks)
             or target.layout.parameters > _MOST_INTERPOLATED
             or target.plan.effects
+            or not all(target.example.sites[n].law.scheme.is_plain for n in target.plan.systems)
         ):
             yield self.guided
         with evaluating():

@@ -19,6 +19,7 @@ _FEWEST_SWEEPS, _FEWEST_EFFECTIVE, _DRIFT_LIMIT = 30, 5, 1.5
 _WANTED_EFFECTIVE = 150  # for a fair estimate of an autocorrelation time
 _MOST_SWEEPS, _NEARLY_BEST = 64, 0.82
 _SLOWEST_DRAW = 0.2  # autocorrelation; a short check misses rare slow spells, so this leaves room
+_BRISK = 2.0  # an autocorrelation time, up to which more sweeps cost more than they are worth
 _LONGEST_DRAW = 25_000  # microseconds
 _MOST_HANDED_OUT = 192
 
@@ -29,23 +30,25 @@ class Pace(NamedTuple):
     times: np.ndarray
     """Their autocorrelation times."""
     is_shared: np.ndarray
+    own: int
+    """How many of the values are the sampler's coordinates; the rest are ones handed out."""
     sweep: float
     """The modelled time of one."""
 
     @property
     def slowest(self) -> float:
-        """The largest of many estimates counts too, less its standard error (Sokal's)."""
+        """The largest of many estimates counts too, less two standard errors (Sokal's)."""
         largest = float(self.times.max())
         error = math.sqrt(10 * largest / len(self.draws))
-        return max(worst(self.times, self.is_shared), largest * math.exp(-error))
+        return max(worst(self.times, self.is_shared), largest * math.exp(-2 * error))
 
     @property
     def has_settled(self) -> bool:
-        drift = statistics.scale_reduction(statistics.split(self.draws[None]))
-        return (
-            worst(drift, self.is_shared) < _DRIFT_LIMIT
-            and worst(self.times, self.is_shared) < len(self.draws) / _FEWEST_EFFECTIVE
+        drifts = statistics.scale_reduction(statistics.split(self.draws[None]))
+        drift, time = (
+            worst(x[: self.own], self.is_shared[: self.own]) for x in (drifts, self.times)
         )
+        return drift < _DRIFT_LIMIT and time < len(self.draws) / _FEWEST_EFFECTIVE
 
     def best_sweeps(self, budget: Budget) -> int:
         """Several, where one is cheaper than handing a draw over, or is too little."""
@@ -53,12 +56,15 @@ class Pace(NamedTuple):
         decorrelation = 0.5 * (np.diff(self.draws, axis=0) ** 2).mean(0) / self.draws.var(0)
         time = worst(np.sqrt(self.times * (2 / decorrelation - 1).clip(0)), self.is_shared)
         counts = np.arange(1, _MOST_SWEEPS + 1)
-        left = max((time - 1) / (time + 1), 0.0) ** counts
+        # A second sweep undoes the first one's negative correlation.
+        swing = np.clip(decorrelation.max() - 1, 0, 1) ** counts * (counts % 2 == 0)
+        left, at_worst = (
+            np.maximum(max((t - 1) / (t + 1), 0.0) ** counts, swing) for t in (time, self.slowest)
+        )
         speeds = (1 - left) / (1 + left) / (budget.handover + counts * self.sweep)
-        # The gain is overstated: a second sweep undoes the first one's negative correlation.
-        fastest = int(counts[np.argmax(speeds >= _NEARLY_BEST * speeds.max())])
-        left = max((self.slowest - 1) / (self.slowest + 1), 0.0) ** counts
-        return max(fastest, min(1 + int((left > _SLOWEST_DRAW).sum()), _affordable(self.sweep)))
+        fastest = counts[np.argmax(speeds >= _NEARLY_BEST * speeds.max())]
+        choices = at_worst[: max(_affordable(self.sweep) * (self.slowest > _BRISK), 1)]
+        return int(max(fastest, counts[np.argmax(choices <= max(_SLOWEST_DRAW, choices.min()))]))
 
 
 def _affordable(sweep: float) -> int:
@@ -84,7 +90,7 @@ def measure_pace(
         kept[: len(seen)] = True
         times = np.nan_to_num(statistics.autocorrelation_time(draws[None, :, kept]), nan=1e6)
         sweep = transitions * budget.transition(evaluations / len(trace) / transitions)
-        return Pace(draws[:, kept], times, is_shared[kept], sweep)
+        return Pace(draws[:, kept], times, is_shared[kept], len(seen), sweep)
 
     for done in range(count):
         if may_linger and done in (count // 2, 3 * count // 4) and (pace := so_far()):

@@ -26,6 +26,7 @@ _REFITS, _SHORTEST_REFIT = 3, 10
 _EARLY_STEPS, _LATE_STEPS = 48, 128
 _BESIDE_JOINT = 3  # steps, for the moves that a joint one takes the work from
 _SLOW_GIBBS = 5.0  # sweeps for each effective draw of a parameter
+_FROZEN = 1e-3  # a step size
 _MANY_STEPS = 8
 _WORTH_A_TRIAL = 2000  # microseconds for an effective draw
 
@@ -47,28 +48,37 @@ class Warmup:
 
     @np.errstate(all="ignore")
     def search(self, outset: Outset, rng: np.random.Generator) -> None:
-        """A kind whose search fails gives way to the next, and the last to no fit at all."""
-        place = None
-        for kind in self.kinds.to_search(outset.may_move) if self.length >= _SHORTEST_REFIT else ():
-            if kind is not None:
-                with contextlib.suppress(*FAILED_FIT):
-                    place, self.findings = kind.search(outset, rng)
-                if place is not None and place.state.is_valid:
-                    break
-        else:
-            kind = self.kinds.interpolated
-            place = kind.unfitted(outset.starts[0], rng)
+        """A kind whose search fails, or leaves no step to take, gives way to the next."""
+        kinds, found = self.kinds.to_search(outset.may_move), []
+        for kind in filter(None, kinds) if self.length >= _SHORTEST_REFIT else ():
+            with contextlib.suppress(*FAILED_FIT):
+                place, findings = kind.search(outset, rng)
+                if place.state.is_valid:
+                    chain = self._first_chain(kind, place, rng)
+                    found.append(
+                        (min((m.step_size for m in chain.moves), default=1), kind, chain, findings)
+                    )
+                    if found[-1][0] > _FROZEN or not self.options.settings.tunes_step:
+                        break
+        if found:
+            _, self.kind, self.chain, self.findings = max(found, key=lambda each: each[0])
+            return
+        self.kind = kind = self.kinds.interpolated
+        place = kind.unfitted(outset.starts[0], rng)
         if not place.state.is_valid:
             raise ValueError(
                 "The model's gradient is not finite at the starting point. Look for a NaN among "
                 "masked covariates, or a square root or logarithm of zero, even inside a `where`."
             )
-        self.kind = kind
+        self.chain = self._first_chain(kind, place, rng)
+
+    def _first_chain(self, kind: Kind, place: Place, rng: np.random.Generator) -> Chain:
         moves = moves_for(kind.layout, self.options)
         if self.options.fitted and kind.is_native:
             moves = [replace(move, most_steps=kind.budget.most_steps) for move in moves]
-        self.chain = Chain(place.potential, place.state, moves, rng, kind.gibbs)
-        find_first_steps(self.chain, self._settings)
+        chain = Chain(place.potential, place.state, moves, rng, kind.gibbs)
+        find_first_steps(chain, [settings_for(m, kind.layout, self.options) for m in moves])
+        return chain
 
     def iterations(self) -> Iterator[bool]:
         """Makes one at a time, and yields whether it ended a stage."""

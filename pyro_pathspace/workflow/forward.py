@@ -135,7 +135,12 @@ def _plan(fitted: Any, law: Any, line: Timeline) -> Continuation:
     before, after = (np.broadcast_to(t, (*shape, t.shape[-1])) for t in (line.times, new.times))
     if (after[..., 0] < old.times[..., 0]).any():
         raise ValueError("the new times start before the fitted path does.")
-    plan = Continuation(before, after, old.steps.max() if len(old) > 1 else np.inf)
+    # A subject's last impulse may be new, so it must not be left to the steps that fill out a row.
+    has_impulses, last = getattr(law, "impulses", None) is not None, len(line.nodes) - 1
+    if has_impulses and len(line.nodes) == len(old):
+        last = old.last  # type: ignore[assignment]
+    longest = old.steps.max() if len(old) > 1 else np.inf
+    plan = Continuation(before, after, longest, np.full(shape, last))
     between, later = plan.fraction > 0, plan.ahead > 0
     if getattr(law, "hurst", None) is not None and (between | later).any():
         raise ValueError(_LONG_MEMORY)
@@ -145,6 +150,8 @@ def _plan(fitted: Any, law: Any, line: Timeline) -> Continuation:
             "it was kept at some nodes only, and these times need others. Keep its last node to "
             "forecast, and give a grid of kept and later times alone."
         )
+    if has_impulses:
+        _check_impulses(law, plan)
     with evaluating():
         pins = law.pins if isinstance(law, BrownianPathPrior) else law.time_last(law.known).numpy()
     if (pins[..., 1:] & (between | later)[..., None, 1:]).any():
@@ -153,6 +160,18 @@ def _plan(fitted: Any, law: Any, line: Timeline) -> Continuation:
             "give NaN there."
         )
     return plan
+
+
+def _check_impulses(law: Diffusion, plan: Continuation) -> None:
+    is_new = (plan.fraction > 0) | (plan.ahead > 0)
+    if np.take_along_axis(is_new, plan.opening, -1).any():
+        raise ValueError(
+            "it has impulses, so each new time needs the fitted node before it to be on the new "
+            "mesh too. Make that with grid.extend(...) or grid.refine(...)."
+        )
+    is_given = law.time_last(law.impulses != 0).any(-2).numpy()  # type: ignore[arg-type]
+    if (is_given & (plan.fraction > 0)).any():
+        raise ValueError("it has an impulse between two fitted nodes. Refit with that impulse.")
 
 
 def _subjects(mesh: Mesh) -> list[Any] | None:

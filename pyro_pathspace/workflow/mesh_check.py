@@ -14,6 +14,7 @@ from ..kernel.run import Run, starting_points
 from ..modelling.grid import TimeGrid
 from ..statistics import effective_size, split
 from .fit import Fit, Timeline
+from .scheme_advice import scheme_advice
 from .summary import sampler_problems
 from .tables import Table, listed, rows_of, varying
 
@@ -63,6 +64,7 @@ def check_mesh(mcmc: Any, *args: Any, tolerance: float = 0.25, **kwargs: Any) ->
         problems.append(
             f"The mesh is too coarse: {listed(moved)} moved, in mean or in spread, by more than "
             f"{tolerance:g} posterior standard deviations. Fit with more substeps, and check again."
+            f"{scheme_advice(fit, for_bias=True)}"
         )
     elif unsure:
         problems.append(

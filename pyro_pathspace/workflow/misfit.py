@@ -62,14 +62,14 @@ def _of_noise(site: Site, rounding: float) -> Surprise | None:
         law = Diffusion(0.0, 1.0, law.mesh, start=0.0, state_dim=law.state_dim).expand(
             law.batch_shape
         )
-    states, scheme = law.time_first(site.value), law.scheme
-    t, dt = law.clock(states)
+    states = law.time_first(site.value)
+    dt, is_diagonal = law.clock(states)[1], law.scheme.name != "exponential" and not law.noise_dim
 
     def standardised(path: torch.Tensor) -> torch.Tensor:
-        if not scheme.is_matrix:
-            return scheme.innovations(t, dt, path)[0] / dt.sqrt()  # type: ignore[no-any-return]
-        still = path.new_zeros((*path[1:].shape[:-1], scheme.noise_dim or 1))
-        return noise_for(scheme, path, t, dt, still) / dt.sqrt()  # type: ignore[no-any-return]
+        still = path.new_zeros((*path[1:].shape[:-1], law.noise_width or 1))
+        return (
+            law.innovations(path)[0] if is_diagonal else noise_for(law, path, still)
+        ) / dt.sqrt()  # type: ignore[no-any-return]
 
     noise = standardised(states)
     signs = torch.arange(len(states)).mul(math.pi).cos().reshape(-1, *[1] * (states.dim() - 1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from ..statistics import mixing
 from .fit import Fit
 from .misfit import different_levels, misfit_problems
+from .scheme_advice import scheme_advice
 from .tables import MOST_LISTED, Table, listed, rows_of, varying
 
 _FEWEST_DRAWS = 8
@@ -51,7 +52,7 @@ def summary(mcmc: Any) -> Table:
         *fit.doubts,
         *fit.problems,
         *_rounding_problems(fit),
-        *sampler_problems(fit.diagnostics, fit.chains * fit.length),
+        *sampler_problems(fit.diagnostics, fit.chains * fit.length, lambda: scheme_advice(fit)),
         *different_levels(fit),
         *misfit_problems(fit),
         *_mixing_problems(fit, rows, stuck),
@@ -104,7 +105,9 @@ def _row(columns: np.ndarray, is_many: bool) -> Row:
     return Row(*(value if value is None else float(value) for value in moments + worst))
 
 
-def sampler_problems(diagnostics: list[dict[str, Any]], draws: int) -> Iterator[str]:
+def sampler_problems(
+    diagnostics: list[dict[str, Any]], draws: int, advice: Callable[[], str] = str
+) -> Iterator[str]:
     yield from dict.fromkeys(c for d in diagnostics for c in d.get("warm-up concerns", ()))
     if any(map(_is_stuck, diagnostics)):
         yield (
@@ -117,7 +120,7 @@ def sampler_problems(diagnostics: list[dict[str, Any]], draws: int) -> Iterator[
             f"{divergences} of {draws} draws had a divergence: a proposal met an "
             "impossible state, or a region too sharp for the step size, which the chain may then "
             "visit too rarely. Try target_accept_prob=0.95, a finer mesh, or priors that keep a "
-            "rate times the mesh's step below 1."
+            f"rate times the mesh's step below 1.{advice()}"
         )
 
 
