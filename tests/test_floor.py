@@ -10,6 +10,7 @@ from scipy import stats
 
 from pyro_pathspace import Diffusion, PathspaceHMC, TimeGrid, examples, run_chains
 from pyro_pathspace.compiler import Tracer
+from pyro_pathspace.kernel import snapshot
 from pyro_pathspace.posterior.guided_walk import PathSurrogate
 from pyro_pathspace.sampler.transition import Move, State
 from pyro_pathspace.sampler.u_turn import until_u_turn
@@ -113,3 +114,24 @@ def test_the_search_shows_progress_if_the_driver_does(is_shown, monkeypatch, cap
     workload = examples.fitzhugh(20)
     MCMC(PathspaceHMC(workload.model), 1, 20, disable_progbar=not is_shown).run(*workload.args)
     assert ("of its budget" in capfd.readouterr().err) == is_shown
+
+
+def test_a_stored_chain_goes_on_with_the_rank_that_it_began_with(monkeypatch):
+    def model():
+        sigma = pyro.sample("sigma", dist.LogNormal(0.0, 0.3))
+        v = pyro.sample("v", Diffusion(0.0, sigma, range(12), start=0.0))
+        pyro.sample("y", dist.Normal(v.cumsum(0), 1.0).to_event(1), obs=torch.zeros(12))
+
+    def begun():
+        kernel = PathspaceHMC(model)
+        kernel.setup(200)
+        return kernel._run
+
+    run = begun()
+    assert len(run.chain.potential.reference.paths[0].basis) > 0
+    with monkeypatch.context() as patch:
+        patch.setattr("pyro_pathspace.warmup.interpolated.rank_for", lambda *_: 0)
+        snapshot.restore(run, snapshot.take(begun()))
+    while run.warmup_left:
+        run.iterate()
+    assert np.isfinite(run.sample(5)).all()

@@ -32,7 +32,8 @@ class PathspaceHMC(MCMCKernel):
     options change only efficiency.
 
     :param model: A Pyro model.
-    :param update: ``"gibbs"`` alternates θ and the paths; ``"joint"`` moves them together.
+    :param update: ``"gibbs"`` alternates θ and the paths, and adds a move of both together where
+        warm-up finds that faster. ``"joint"`` makes only that move.
     :param reference: The Gaussian to rotate about. ``"fitted"`` is learned in warm-up and moves
         with θ; ``"prior"`` is the Brownian prior, as in the paper.
     :param step_size: The paper's ``h``, used exactly as given. Tuned if left out.

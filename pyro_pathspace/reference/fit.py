@@ -55,10 +55,10 @@ class Fitter(Prober):
         layout: Layout,
         density: Function,
         temper: Callable[[float, float], None],
-        points: Sequence[np.ndarray],
+        ranks: Sequence[int],
     ) -> None:
         super().__init__(layout, density)
-        self.paths = PathFitter(layout, density, points)
+        self.paths = PathFitter(layout, density, ranks)
         self.temper = temper
 
     def draw_probes(self, pairs: int, rng: np.random.Generator) -> None:

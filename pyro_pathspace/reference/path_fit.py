@@ -16,7 +16,7 @@ from ..compiler import Function
 from ..layout import Layout
 from .curvature import Banded
 from .gaussian import Markov, brownian, is_free, part_of
-from .low_rank import LowRank, rank_for
+from .low_rank import LowRank
 from .parameters import Groups, Metric
 from .potential import Potential, Reference
 
@@ -70,11 +70,8 @@ def line_search(at: Callable[[float], Score], start: Score, promised: float) -> 
 
 
 class PathFitter:
-    def __init__(self, layout: Layout, density: Function, points: Sequence[np.ndarray]) -> None:
+    def __init__(self, layout: Layout, density: Function, ranks: Sequence[int]) -> None:
         self.layout, self.groups = layout, Groups.of(layout)
-        # Far from the data a likelihood can be flat or straight, so calm paths are tried too.
-        xs = [*points, *(x * (np.arange(len(x)) < layout.parameters) for x in points)]
-        ranks = [max(rank_for(block, density, x) for x in xs) for block in layout.blocks]
         self.prior = tuple(map(brownian, layout.blocks, ranks))
         self._low_ranks = [
             LowRank(block, density, rank) if rank else None

@@ -14,6 +14,7 @@ import numpy as np
 from ..reference.climb import follow
 from ..reference.fit import Fitter
 from ..reference.gaussian import brownian, still
+from ..reference.low_rank import rank_for
 from ..reference.metric_fit import first_scales, rescale, straighten
 from ..reference.modes import find_posterior
 from ..reference.moving_fit import fit_moving
@@ -33,7 +34,14 @@ class Interpolated(Prior):
 
     def _compile(self, points: list[np.ndarray]) -> None:
         super()._compile(points)
-        self.prober = self.fitter = Fitter(self.layout, self._density, self._backend.temper, points)
+        # Far from the data a likelihood can be flat or straight, so calm paths are tried too.
+        xs = [*points, *(x * (np.arange(len(x)) < self.layout.parameters) for x in points)]
+        blocks = self.layout.blocks
+        self._use([max(rank_for(block, self._density, x) for x in xs) for block in blocks])
+
+    def _use(self, ranks: list[int]) -> None:
+        self._ranks = ranks
+        self.prober = self.fitter = Fitter(self.layout, self._density, self._backend.temper, ranks)
 
     @property
     def budget(self) -> Budget:
@@ -107,6 +115,13 @@ class Interpolated(Prior):
             "features": reference.features._asdict(),
         }
         return facts, super().stored(potential)[1]
+
+    def restored(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Potential:
+        """A chain keeps the ranks that it began with."""
+        ranks = [len(values) for name, values in arrays.items() if name.endswith(".basis")]
+        if sorted(ranks) not in ([], sorted(self._ranks)):
+            self._use([len(arrays[f"reference.1.{k}.basis"]) for k in range(len(ranks))])
+        return super().restored(facts, arrays)
 
     def _outline(self, facts: Mapping[str, Any]) -> Reference:
         paths = tuple(map(brownian, self.layout.blocks)) if facts["fitted"] else ()

@@ -155,8 +155,7 @@ def _mixing_problems(fit: Fit, rows: dict[str, Row], stuck: list[str]) -> Iterat
             "modes: plot each chain, and rule out with priors those that make no sense."
         )
     if slow:
-        joint = "" if fit.recipe.options.joint else ", or try update='joint'"
         yield (
             f"Mixing is poor for {listed(slow)}: there are too few effective draws for reliable "
-            f"intervals. Draw more (thin keeps memory down){joint}."
+            "intervals. Draw more; thin keeps memory down."
         )
