@@ -39,10 +39,18 @@ def semidefinite_root(matrix: torch.Tensor) -> torch.Tensor:
     return torch.stack([torch.stack(row, -1) for row in factor], -2)
 
 
-def eliminate(matrix: torch.Tensor, right: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """``matrix⁻¹ right``, and the pivots. No rows are swapped, as suits a near identity."""
+def eliminate(
+    matrix: torch.Tensor, right: torch.Tensor, swaps: bool = True
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """``matrix⁻¹ right``, and pivots that multiply to the determinant.
+
+    A matrix near the identity needs no ``swaps`` of rows.
+    """
     rows, pivots = list(torch.cat([matrix, right], -1).unbind(-2)), []
     for k in range(len(rows)):
+        for i in range(k + 1, len(rows)) if swaps else ():
+            stays = rows[k][..., :1].abs() >= rows[i][..., :1].abs()
+            rows[k], rows[i] = rows[k].where(stays, rows[i]), rows[i].where(stays, -rows[k])
         pivots.append(rows[k][..., :1])
         own = rows[k][..., 1:] * pivots[-1].reciprocal()
         rows = [own if i == k else row[..., 1:] - row[..., :1] * own for i, row in enumerate(rows)]

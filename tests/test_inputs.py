@@ -213,7 +213,7 @@ def test_equal_doses_that_embed_took_as_one_are_doubted():
 
 
 @pytest.mark.parametrize(
-    ("times", "message"), [([0.0, 3.0], "fitted node before it"), ([0, 0.5, 1, 2], "between two")]
+    ("times", "message"), [([0.0, 3.0], "last fitted node"), ([0, 0.5, 1, 2], "between two")]
 )
 def test_a_forecast_refuses_to_lose_or_invent_an_impulse(times, message):
     def model(grid):
@@ -221,3 +221,39 @@ def test_a_forecast_refuses_to_lose_or_invent_an_impulse(times, message):
 
     with pytest.raises(ValueError, match=message):
         ps.forecast(fit(model, TimeGrid([0, 1, 2]), draws=10, warmup=10), TimeGrid(times))
+
+
+def test_a_short_subjects_forecast_takes_the_new_input_from_their_last_node():
+    def model(grid, rates):
+        u = grid.input(rates, [0.0, 10.0])
+        with pyro.plate("subjects", 2):
+            pyro.sample("v", Diffusion(lambda t, v: u(t), 1e-6, grid, start=0.0))
+
+    grid = TimeGrid([0, 365, 0, 10], subjects=[0, 0, 1, 1], max_step=5)
+    later, mcmc = grid.extend([11], subjects=1), fit(model, grid, [0, 0], draws=2, warmup=0)
+    ahead = ps.forecast(mcmc, later, [0, 1])["v"][:, 1, later.index[-1]]
+    assert ahead.tolist() == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_a_forecast_fills_in_the_past_with_the_doses_that_were_fitted():
+    def model(grid, dose):
+        pyro.sample("v", Diffusion(0.0, 1e-6, grid, start=0.0, impulses=grid.embed([0, dose, 0])))
+
+    grid = TimeGrid([0, 1, 2])
+    ahead = ps.forecast(fit(model, grid, 2.0, draws=2, warmup=20), grid.refine(2), 10.0)
+    assert ahead["v"][0].tolist() == pytest.approx([0, 0, 0, 2, 2], abs=1e-3)
+
+
+def test_float32_times_far_from_zero_and_a_lag_for_each_coordinate():
+    grid = TimeGrid([0.0, 100.0], max_step=0.01)
+    u = grid.input(torch.arange(1429), grid.times[::7].float())
+    assert torch.equal(u(grid.times[::7]), torch.arange(1429.0))
+    own, lags = VISITS.input([0, 1, 0, 1], [0, 2, 0, 2], subjects=list("aabb")), torch.arange(2)
+    law = Diffusion(lambda t, v: own(t + lags), 1e-9, VISITS, start=0.0, state_dim=2)
+    assert law.sample()[1, -1].tolist() == pytest.approx([2, 3], abs=1e-6)
+
+
+def test_a_prior_step_that_stays_put_keeps_its_dose():
+    scale, options = lambda t, v: v.sqrt(), {"lamperti": ps.SqrtLamperti(1.0), "impulses": [5, 0]}
+    law = Diffusion(lambda t, v: -30 * v, scale, [0, 1], start=0.01, **options)
+    assert law.sample()[1].item() == pytest.approx(5.01)

@@ -175,3 +175,10 @@ def test_a_joint_model_in_which_each_path_drives_its_subjects_hazard():
     first, second = np.exp(-(x**2) / 2 + x - np.exp(x)), np.exp(-(x**2) - 3 * np.exp(x))
     draws = fit(model).get_samples()["v"][:, :, 1]
     assert_matches(draws, Answer.on_grid(x, first) + Answer.on_grid(x, second))
+
+
+def test_float32_event_times_where_most_steps_only_fill_out_rows():
+    when = np.array([1.3, 0.9, 30.1, 2.2])
+    grid = TimeGrid(when, subjects=range(4), start=0.0, max_step=0.1)
+    found = EventTimes(torch.ones(grid.times.shape), grid).log_prob(torch.tensor(when).float())
+    np.testing.assert_allclose(found, -when, rtol=1e-6)

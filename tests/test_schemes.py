@@ -280,7 +280,7 @@ def test_each_system_is_an_exact_change_of_variable_and_compiles(case, scheme):
 
 @pytest.mark.parametrize("scheme", SCHEMES[1:])
 def test_a_nonlinear_population_with_no_data_keeps_its_prior(scheme):
-    grid = TimeGrid([1.0, 2.0, 0.5, 3.0], subjects=list("aabb"), start=0.0, substeps=2)
+    grid = TimeGrid([1.0, 2.0, 0.5, 3.0], subjects=list("aabb"), start=0.0, substeps=4)
 
     def model():
         rate = pyro.sample("rate", dist.LogNormal(1.0, 0.5))
@@ -355,3 +355,24 @@ def test_a_forecast_fills_in_and_goes_on_exactly():
 )
 def test_what_cannot_work_is_refused(options, message):
     assert_refused(lambda: Diffusion(0.0, 1.0, range(5), start=0.0, **options), message)
+
+
+def test_members_that_differ_only_in_their_lamperti_map():
+    sigma = torch.tensor([0.5, 1.0, 2.0])
+    lamperti = torch.distributions.AffineTransform(0.0, 1 / sigma)
+    options = {"start": torch.ones(3), "scheme": "exponential"}
+    plain, mapped = (
+        Diffusion(lambda t, v: -v, sigma, TIMES, lamperti=m, **options) for m in (None, lamperti)
+    )
+    path = plain.sample()
+    torch.testing.assert_close(mapped.log_prob(path), plain.log_prob(path))
+
+
+def test_an_implicit_step_whose_first_pivot_is_zero():
+    matrix = torch.tensor([[1.0, -2.0], [2.0, -3.0]])
+    law = Diffusion(
+        lambda t, v: v @ matrix.T, 1.0, [0, 1], start=1.0, state_dim=2, scheme="implicit"
+    )
+    inverse, path = torch.linalg.inv(torch.eye(2) - matrix), law.sample()
+    exact = dist.MultivariateNormal(inverse.sum(1), inverse @ inverse.T)
+    torch.testing.assert_close(law.log_prob(path), exact.log_prob(path[1]))

@@ -40,10 +40,9 @@ class Continuation:
         self._old, self.right = old, np.minimum(self.left + 1, old.shape[-1] - 1)
         start, end = (np.take_along_axis(old, nodes, -1) for nodes in (self.left, self.right))
         self._start, self._length, places = start, end - start, np.arange(new.shape[-1])
-        is_first = np.diff(self.left, prepend=-1) > 0
-        self.opening = np.maximum.accumulate(np.where(is_first, places, 0), -1)
-        """The first of the new nodes that share each one's old step."""
-        is_last = np.roll(is_first, -1, -1)
+        self.is_onward = self.left == self._last
+        """Which new nodes are at or past the one that the path goes on from."""
+        is_last = np.diff(self.left, append=-1) != 0
         self._closing = np.minimum.accumulate(
             np.where(is_last, places, len(places))[..., ::-1], -1
         )[..., ::-1].copy()
@@ -54,19 +53,21 @@ class Continuation:
         ordered = np.take_along_axis(together, order, -1)
         self._spread = np.sqrt(np.diff(ordered, prepend=ordered[..., :1]))
 
-    def draw(self, law: Diffusion, path: torch.Tensor) -> torch.Tensor:
-        """``law`` is on the new times, and ``path`` on the old."""
+    def draw(self, past: Diffusion, law: Diffusion, path: torch.Tensor) -> torch.Tensor:
+        """``path`` is on the old times, as any impulses of its ``past`` are; ``law`` on the new."""
         states = law.time_first(path)
         result = before = _pick(states, self.left)
         impulses = None if law.impulses is None else law.time_first(law.impulses).to(states.dtype)
         if self.fraction.any():
-            start = before if impulses is None else before + _pick(impulses, self.opening)
-            between = self._between(law.scheme, start, _pick(states, self.right))
+            start = before
+            if past.impulses is not None:
+                start = before + _pick(past.time_first(past.impulses), self.left)
+            between = self._between(past.scheme, start, _pick(states, self.right))
             result = torch.where(time_leading(self.fraction, states, True) > 0, between, before)
         if self.ahead.any():
             if impulses is not None:
                 places = time_leading(self.ahead, states, True, torch.int64).expand(impulses.shape)
-                is_due = time_leading(self.left == self._last, states, True)
+                is_due = time_leading(self.is_onward, states, True)
                 none = impulses.new_zeros((self.future.shape[-1], *impulses.shape[1:]))
                 impulses = none.scatter_add(0, places, impulses * is_due)
             first = _pick(states, self._last)[0]

@@ -345,7 +345,9 @@ class Diffusion(PathDistribution):
             noise = self.fractional.colour(white).movedim(-1, 0)
 
         def step(y: torch.Tensor, *inputs: torch.Tensor) -> torch.Tensor:
-            moved = scheme.step(y, *inputs)
+            start, moved = scheme.launch(y, inputs[3:])[0], scheme.step(y, *inputs)
+            if scheme.has_impulses:
+                y = torch.where(scheme.is_state(start), start, y)
             return torch.where(scheme.is_state(moved), moved, y)
 
         working = solve(step, scheme.to_working(first), (t, dt, noise, *given))

@@ -62,10 +62,10 @@ class Exponential(Scheme):
         """One member of the batch, if that can stand for all."""
         first = y[(*[slice(1)] * (y.dim() - 1),)]
         try:
-            self.working_drift(t, first), self.working_scale(t, first)
+            drift, _ = self.working_drift(t, first), self.working_scale(t, first)
         except (ValueError, RuntimeError):  # a coefficient is of the batch's shape
             return y
-        return first
+        return first if drift.shape == first.shape else y  # or the lamperti map is
 
     def prepared(
         self, states: torch.Tensor, times: np.ndarray, linearity: Linearity

@@ -222,8 +222,8 @@ class TimeGrid:
             owners, labels = self._owners(times, subjects)
         precision = float(np.finfo(held_as if held_as.kind == "f" else np.float64).eps)
         rounding = 4 * precision * np.abs(mesh).max()
-        step = np.quantile(np.diff(mesh), 0.9) if len(self) > 1 else 1.0
-        slack = max(self._tolerance, 1e-9 * step, min(rounding, 1e-4 * step))
+        step = self.as_mesh().usual_step
+        slack = max(self._tolerance, 1e-9 * step, min(rounding, 0.1 * step))
         found = Input(values, times, owners, labels, interpolation, float(slack))
         if at is not None:
             found.doubt_missed_pulses(mesh)

@@ -184,15 +184,11 @@ class Input:
     def __call__(self, t: Any) -> torch.Tensor:
         t = t if torch.is_tensor(t) else torch.as_tensor(np.asarray(t, np.float64))
         call, batch = current_call.get(), len(self._batch) + (self._labels is not None)
-        if call is None and batch and t.dim():  # time is last, as in grid.times
+        from_the_left = call is not None and call.from_the_left
+        # Then the last axis is time, as in grid.times, or the state's; the batch's come before it.
+        if batch and t.dim() and (call is None or (call.is_vector and t.dim() == call.axes)):
             t = t.reshape((1,) * (batch + 1 - t.dim()) + t.shape)
-            found = self._at(t.movedim(-1, 0), False).movedim(0, -2)
-        elif call is not None and call.is_vector and t.dim() == call.axes:
-            found = (
-                self._at(t[..., 0], call.from_the_left).unsqueeze(-2)
-                if t.shape[-1] == 1 or batch
-                else self._at(t, call.from_the_left)
-            )
+            found = self._at(t.movedim(-1, 0), from_the_left).movedim(0, -2)
         else:
-            found = self._at(t, call is not None and call.from_the_left)
+            found = self._at(t, from_the_left)
         return found.reshape(found.shape[:-1] + self._columns)

@@ -50,7 +50,7 @@ def _pade_step(jacobian: torch.Tensor, scale: torch.Tensor, dt: torch.Tensor) ->
     h, jacobian, scale = dt.double().unsqueeze(-1), jacobian.double(), scale.double()
     eye, turned = torch.eye(jacobian.shape[-1], dtype=h.dtype), matmul(jacobian, scale)
     denominator = eye - h / 2 * jacobian + h * h / 12 * matmul(jacobian, jacobian)
-    inverse = eliminate(denominator, eye.expand(denominator.shape))[0]
+    inverse = eliminate(denominator, eye.expand(denominator.shape), swaps=False)[0]
     noise = h * matmul(scale, scale.mT) + h * h * h / 12 * matmul(turned, turned.mT)
     covariance = matmul(inverse, matmul(noise, inverse.mT))
     return torch.broadcast_tensors(eye + h * matmul(inverse, jacobian), h * inverse, covariance)  # type: ignore[no-any-return]

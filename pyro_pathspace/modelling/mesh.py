@@ -76,6 +76,11 @@ class Mesh:
             return np.full(self.batch_shape, len(self) - 1)
         return np.array([knots[-1] for knots in self.grid._knots])
 
+    @cached_property
+    def usual_step(self) -> float:
+        own = self.steps[np.arange(len(self) - 1) < self.last[..., None]]
+        return float(np.median(own)) if own.size else 1.0
+
     def survives(self, dtype: torch.dtype, share: float = 0.05) -> bool:
         """Whether rounding to the type moves no time by more than this share of a step."""
         return torch.finfo(dtype).eps * self._steps_from_zero < share

@@ -115,7 +115,7 @@ class _PiecewiseRate(dist.TorchDistribution):
 
     def _slack(self, when: np.ndarray) -> np.ndarray:
         """A time that is past a node only by float32 rounding is at that node."""
-        return np.asarray(np.minimum(2.4e-7 * np.abs(when), 1e-3 * np.median(self.mesh.steps)))
+        return np.asarray(np.minimum(2.4e-7 * np.abs(when), 1e-3 * self.mesh.usual_step))
 
     def _is_possible(self) -> torch.Tensor:
         """Samplers turn validation off, and a negative rate between events would be rewarded."""

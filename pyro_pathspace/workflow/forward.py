@@ -59,7 +59,7 @@ class Forward(Replay):
         self, fit: Fit, number: int, inputs: set[str], plans: dict[str, Continuation]
     ) -> None:
         super().__init__(fit.draw(number))
-        self._fit, self._inputs, self._plans = fit, inputs, plans
+        self._fit, self._number, self._inputs, self._plans = fit, number, inputs, plans
         self._is_on_new_times = False
 
     def value_for(self, site: Site) -> torch.Tensor | None:
@@ -99,9 +99,12 @@ class Forward(Replay):
         if isinstance(law, BrownianPathPrior):
             motion = Diffusion(0.0, 1.0, law.mesh, start=0.0, state_dim=law.state_dim)
             law = motion.expand(law.batch_shape)
-        path = self._plans[site.name].draw(
-            law, path.index_select(line.axis, torch.from_numpy(order))
-        )
+        plan, past = self._plans[site.name], law
+        if plan.fraction.any() and not law.scheme.is_plain and self._fit.is_whole:
+            past = self._fit.replay(self._number)[site.name].law
+        elif plan.fraction.any() and law.impulses is not None:
+            raise ValueError("it has impulses, so filling it in needs every site kept whole.")
+        path = plan.draw(past, law, path.index_select(line.axis, torch.from_numpy(order)))
         if (
             law.observed is not None
             and not torch.isclose(path, law.observed.double())[law.known].all()
@@ -135,9 +138,9 @@ def _plan(fitted: Any, law: Any, line: Timeline) -> Continuation:
     before, after = (np.broadcast_to(t, (*shape, t.shape[-1])) for t in (line.times, new.times))
     if (after[..., 0] < old.times[..., 0]).any():
         raise ValueError("the new times start before the fitted path does.")
-    # A subject's last impulse may be new, so it must not be left to the steps that fill out a row.
+    # The steps that fill out a subject's row were drawn under the old inputs and impulses.
     has_impulses, last = getattr(law, "impulses", None) is not None, len(line.nodes) - 1
-    if has_impulses and len(line.nodes) == len(old):
+    if isinstance(law, Diffusion) and len(line.nodes) == len(old):
         last = old.last  # type: ignore[assignment]
     longest = old.steps.max() if len(old) > 1 else np.inf
     plan = Continuation(before, after, longest, np.full(shape, last))
@@ -163,11 +166,10 @@ def _plan(fitted: Any, law: Any, line: Timeline) -> Continuation:
 
 
 def _check_impulses(law: Diffusion, plan: Continuation) -> None:
-    is_new = (plan.fraction > 0) | (plan.ahead > 0)
-    if np.take_along_axis(is_new, plan.opening, -1).any():
+    if ((plan.ahead > 0).any(-1) & ~(plan.is_onward & (plan.ahead == 0)).any(-1)).any():
         raise ValueError(
-            "it has impulses, so each new time needs the fitted node before it to be on the new "
-            "mesh too. Make that with grid.extend(...) or grid.refine(...)."
+            "it has impulses, so the last fitted node must be on the new mesh too, or one there "
+            "would be lost. Make the mesh with grid.extend(...)."
         )
     is_given = law.time_last(law.impulses != 0).any(-2).numpy()  # type: ignore[arg-type]
     if (is_given & (plan.fraction > 0)).any():
