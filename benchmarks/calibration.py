@@ -22,7 +22,7 @@ from pyro_pathspace.statistics import mixing
 from pyro_pathspace.workflow.fit import Fit
 from pyro_pathspace.workflow.misfit import misfit_problems
 
-from .calibration_models import DEFAULT_ONLY, MODELS
+from .calibration_models import JOINT_TOO, MODELS
 from .faults import planted
 from .scoring import DOCS, publish, table
 
@@ -141,10 +141,10 @@ def main():
     cases = [
         (name, update, None)
         for name in options.models or MODELS
-        for update in ("gibbs", "joint")[: 2 - (MODELS[name] in DEFAULT_ONLY)]
+        for update in ("gibbs", "joint")[: 1 + (MODELS[name] in JOINT_TOO)]
     ]
     cases += [] if options.models else PLANTED
-    figure, axes = plt.subplots(7, 4, figsize=(11, 14.5), sharex=True, layout="constrained")
+    figure, axes = plt.subplots(5, 4, figsize=(11, 10.5), sharex=True, layout="constrained")
     rows = []
     for ax, case in zip(axes.flat, cases, strict=False):
         tasks = (joblib.delayed(replicate)(*case, k) for k in range(options.replications))

@@ -164,7 +164,8 @@ def implicit(y):
     return pyro.sample("y", dist.Normal(0.0, spread).to_event(1), obs=y)
 
 
-DEFAULT_ONLY = (inputs, impulses, exponential, implicit)
+# The default makes joint moves on most of the others.
+JOINT_TOO = (exact, volatility)
 MODELS = {
     m.__name__: m
     for m in (
@@ -177,6 +178,9 @@ MODELS = {
         fractional,
         low_noise,
         hierarchy,
-        *DEFAULT_ONLY,
+        inputs,
+        impulses,
+        exponential,
+        implicit,
     )
 }

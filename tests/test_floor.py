@@ -135,3 +135,15 @@ def test_a_stored_chain_goes_on_with_the_rank_that_it_began_with(monkeypatch):
     while run.warmup_left:
         run.iterate()
     assert np.isfinite(run.sample(5)).all()
+
+
+def test_a_skewed_parameter_has_its_axis_bent_and_keeps_its_law():
+    def model():
+        pyro.sample("scale", dist.Gamma(0.5, 1.0))
+        pyro.sample("level", dist.Normal(0.0, 1.0))
+
+    run = warmed_up(examples.Workload(model, (), "", ()), 1000)
+    assert run.chain.potential.reference.metric.skew[0, 0] < 0
+    q = np.array([-2.5, 0.7])
+    np.testing.assert_allclose(run.chain.potential.locate(State.at(run.chain.potential, q).x), q)
+    assert_matches(run.sample(15_000)[:, 1], Answer.of(stats.loggamma(0.5)), 3000)

@@ -37,6 +37,10 @@ class Groups(NamedTuple):
         return cls(np.setdiff1d(np.arange(layout.parameters), local), local, in_plate)
 
 
+def no_skew(count: int) -> np.ndarray:
+    return np.outer([0.0, 1.0, 0.0, 0.0], np.ones(count))
+
+
 class Metric(NamedTuple):
     """``shared = centre + root w``, and ``local = centre + coupling w + local_root w'``.
 
@@ -50,13 +54,17 @@ class Metric(NamedTuple):
     local_root: Any
     swell: Any
     local_swell: Any
+    skew: Any
+    """Then each shared parameter's axis may be bent; see ``skew.skewed``."""
 
     @classmethod
     def diagonal(cls, groups: Groups, centre: np.ndarray, scales: np.ndarray) -> Metric:
         coupling = np.zeros((*groups.local.shape, len(groups.shared)))
         local_root = scales[groups.local][..., None] * np.eye(groups.local.shape[1])
         root = np.diag(scales[groups.shared])
-        return cls(centre, root, coupling, local_root, np.zeros_like(root), coupling)
+        return cls(
+            centre, root, coupling, local_root, np.zeros_like(root), coupling, no_skew(len(root))
+        )
 
     def without_swell(self) -> Metric:
         return self._replace(swell=0 * self.swell, local_swell=0 * self.local_swell)

@@ -12,6 +12,7 @@ from ..layout import PathBlock
 from ..small_matrices import matvec, solve_lower
 from .gaussian import Markov, Response, brownian, informed_share, is_free
 from .parameters import Groups, Metric
+from .skew import skewed, unskewed
 
 _LOG_SPREADS = (-12.0, 3.0)  # past these, far from the fits, rounding would spoil the inverse
 
@@ -42,7 +43,8 @@ def parameters_at(groups: Groups, metric: Metric, u: torch.Tensor) -> tuple[torc
     shared = u[torch.from_numpy(groups.shared)]
     swell = matvec(metric.swell, levelled(shared))
     w = shared * swell.exp()
-    change = matvec(metric.root, w)
+    change, slopes = skewed(metric.skew, matvec(metric.root, w))
+    swell = swell + slopes.log()
     if groups.local.size == 0:
         return change, swell.sum()
     local_swell = matvec(metric.local_swell, levelled(shared))
@@ -54,7 +56,7 @@ def parameters_at(groups: Groups, metric: Metric, u: torch.Tensor) -> tuple[torc
 
 def standardise(groups: Groups, inverse: Metric, change: torch.Tensor) -> torch.Tensor:
     """The inverse of ``parameters_at``, given the metric with its two roots inverted."""
-    w = matvec(inverse.root, change[torch.from_numpy(groups.shared)])
+    w = matvec(inverse.root, unskewed(inverse.skew, change[torch.from_numpy(groups.shared)]))
     shared = w / matvec(inverse.swell, levelled(w)).exp()
     if groups.local.size == 0:
         return shared

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +16,19 @@ from ..posterior.guided_walk import Surrogates
 from ..posterior.target import Target
 from ..reference.fit import HALF_WIDTH, Prober
 from ..reference.metric_fit import rescale, straighten
-from ..reference.parameters import Metric
+from ..reference.parameters import Metric, no_skew
 from ..reference.path_fit import Score, score
 from ..reference.potential import Potential, Reference
 from ..sampler.chain import Gibbs, state_for
 from ..sampler.options import Budget
 from ..sampler.transition import State
 from .guided_search import Search
-from .kind import Findings, Outset, Place, Refit, Values, Window, typical_point
-from .surrogates import about, measured, responding
+from .kind import SKEW, Findings, Outset, Place, Refit, Values, Window, typical_point
+from .surrogates import about, measured, recentred_effects, responding, with_effects_of
 from .trial import CLEARLY_BETTER, speed_of
 
 _FEW_STEPS = 8  # a fit that gives half an independent draw in so many needs no rival
+_STALE = 0.4  # the log of the factor by which an effect's coordinate is too wide or narrow
 _DRAWS = 8  # of the paths, that a surrogate is averaged over
 
 
@@ -121,7 +124,7 @@ class Guided:
         """Fresh surrogates. If they are poor, a trial may prefer the old ones, or none at all."""
         model, prober = self._model, self._prober
         prober.draw_probes(self.budget.probe_pairs, rng)
-        centre = np.where(model.starts, 0.0, window.mean()[: self.layout.parameters])
+        centre = np.where(model.starts, 0.0, np.mean(window.parameters, 0))
         metric, few = metric._replace(centre=centre), points[:: -(-len(points) // _DRAWS)]
 
         def widened(fit: tuple[Surrogates, Metric]) -> tuple[Surrogates, Metric]:
@@ -155,11 +158,21 @@ class Guided:
 
     def refit(self, place: Place, window: Window, rng: np.random.Generator) -> Refit:
         here, *points = (self._model.point_at(s.x) for s in (place.state, *window.states))
-        metric = place.potential.reference.metric
-        best = self._best_fit(self._model.surrogates, metric, points, window, rng, 3)
+        old, metric = self._model.surrogates, place.potential.reference.metric
+        centre = np.where(self._model.starts, 0.0, np.mean(window.parameters, 0))
+        new, _, stretch = recentred_effects(self._model, old, centre)
+        if np.abs(np.log(stretch)).max(initial=0) > _STALE:
+            moved = partial(with_effects_of, self._model, old, new)
+            here, *points = (point._replace(theta=moved(point.theta)) for point in (here, *points))
+            window = replace(window, parameters=[*map(moved, window.parameters)])
+            spreads = np.where(stretch == 1, metric.spreads(self._prober.groups), 1.0)
+            old, metric = new, Metric.diagonal(self._prober.groups, centre, spreads)
+        best = self._best_fit(old, metric, points, window, rng, 3)
         few = points[:: -(-len(points) // len(window.few()))]
         return Refit(
-            self._place(*best, here, rng), lambda: [self._place(*best, p, rng).state for p in few]
+            self._place(*best, here, rng),
+            lambda: [self._place(*best, point, rng).state for point in few],
+            window.parameters,
         )
 
     def taking_over(
@@ -175,7 +188,7 @@ class Guided:
             is_last=window.is_last,
         )
         spreads = np.std(own.parameters, 0) + 1e-12
-        metric = Metric.diagonal(self._prober.groups, own.mean()[:count], spreads)
+        metric = Metric.diagonal(self._prober.groups, np.mean(own.parameters, 0), spreads)
         best = self._best_fit(model.blank, metric, points, own, rng, 6)
         return [self._place(*best, point, rng) for point in points]
 
@@ -205,11 +218,13 @@ class Guided:
         return model.coordinates(model.surrogates, point)
 
     def stored(self, potential: Potential) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        leaves = tree_flatten((potential.reference.metric, self._model.surrogates))[0]
-        return {}, {f"reference.{k}": leaf for k, leaf in enumerate(leaves)}
+        *metric, skew = potential.reference.metric
+        leaves = tree_flatten((metric, self._model.surrogates))[0]
+        return {}, {SKEW: skew} | {f"reference.{k}": leaf for k, leaf in enumerate(leaves)}
 
     def restored(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Potential:
-        tree = tree_flatten((Metric._make(Metric._fields), self._model.blank))[1]
+        tree = tree_flatten((Metric._fields[:-1], self._model.blank))[1]
         leaves = [arrays[f"reference.{k}"] for k in range(tree.num_leaves)]
         metric, surrogates = tree_unflatten(leaves, tree)
-        return self._potential(surrogates, metric)
+        skew = arrays.get(SKEW, no_skew(len(self._prober.groups.shared)))
+        return self._potential(surrogates, Metric._make([*metric, skew]))

@@ -21,6 +21,7 @@ from ..sampler.transition import State
 Values = Mapping[str, torch.Tensor]
 Report = Callable[[float], Any]  # takes the share of the search's budget that is spent
 FAILED_FIT = (np.linalg.LinAlgError, FloatingPointError, OverflowError)
+SKEW = "reference.0.skew"  # an array that a checkpoint may lack
 _FEW = 16
 
 
@@ -42,6 +43,8 @@ class Refit(NamedTuple):
     place: Place
     draws: Callable[[], list[State]]
     """Some of the window's, under the new reference."""
+    parameters: list[np.ndarray]
+    """All of the window's, likewise."""
     is_poor: bool = False
     """Whether another kind might do better."""
 

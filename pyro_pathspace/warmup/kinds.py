@@ -54,6 +54,11 @@ class Kinds:
             return None
 
     @property
+    def has_centred_effects(self) -> bool:
+        """As written they make a funnel, whose neck no short trial would show."""
+        return None in self._request.target.plan.effects.values()
+
+    @property
     def is_native(self) -> bool:
         return self._request.jit_compile is not False and all(k.is_native for k in self._built())
 

@@ -18,7 +18,7 @@ from ..reference.potential import Potential, Reference
 from ..sampler.chain import Gibbs, state_for
 from ..sampler.options import Budget, Options
 from ..sampler.transition import State
-from .kind import Findings, Outset, Place, Refit, Values, Window, typical_point
+from .kind import SKEW, Findings, Outset, Place, Refit, Values, Window, typical_point
 
 MakeGibbs = Callable[[Backend, list[np.ndarray]], Gibbs]
 
@@ -104,7 +104,11 @@ class Prior:
         new = self._placed(reference, place.state.x, rng)
         if not new.state.is_at(place.state.x):
             raise FloatingPointError("The fit is too ill-conditioned to hold the chain's state.")
-        return Refit(new, lambda: [state_for(new.potential, s.x, rng) for s in window.few()])
+        return Refit(
+            new,
+            lambda: [state_for(new.potential, s.x, rng) for s in window.few()],
+            window.parameters,
+        )
 
     def taking_over(
         self, draws: Sequence[Values], window: Window, rng: np.random.Generator
@@ -144,6 +148,7 @@ class Prior:
         return {}, {f"reference{name}": values for name, values in arrays.items()}
 
     def restored(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Potential:
+        arrays = {SKEW: self._unfitted().metric.skew, **arrays}
         own = {name.removeprefix("reference"): values for name, values in arrays.items()}
         return self.prober.potential(self._outline(facts).with_arrays(own))
 

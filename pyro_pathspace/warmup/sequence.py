@@ -12,7 +12,8 @@ import numpy as np
 from .. import statistics
 from ..provenance import users_stacklevel
 from ..reference.parameters import Groups
-from ..sampler.chain import Chain, Tally
+from ..reference.skew import with_skew
+from ..sampler.chain import Chain, Tally, state_for
 from ..sampler.options import Options, moves_for, settings_for
 from ..sampler.tuning import Settings, worst
 from .kind import FAILED_FIT, Findings, Kind, Outset, Place, Refit, Window
@@ -137,10 +138,12 @@ class Warmup:
             yield
         if count < _SHORTEST_REFIT:
             return
-        refit = self._refit(window)
+        refit, old = self._refit(window), self.kind
         if self.findings.rival is None and self.options.fitted and self.kind.is_native:
             with contextlib.suppress(*FAILED_FIT):
                 self._try_other_kinds(refit, window)
+        if window.is_last and self.options.fitted and self.kind is old:
+            self._bend_to_skew(np.array(refit.parameters))
         if self.stage > 1 and len(chain.moves) == 2 and self._is_free_to_choose:
             self._add_joint_move(window)
 
@@ -153,7 +156,7 @@ class Warmup:
                 self._go_to(refit.place)
                 return refit
         self.chain.potential = self.kind.restored(*before)
-        return Refit(self._place, window.few, is_poor=True)
+        return Refit(self._place, window.few, window.parameters, is_poor=True)
 
     def _try_other_kinds(self, refit: Refit, window: Window) -> None:
         """After the last fit, or at once if the chain is stuck. Each is judged by a short trial."""
@@ -167,7 +170,8 @@ class Warmup:
         contest = Contest(old, chain.potential, refit.draws(), window, chain.rng, is_walled)
         if old.name == "interpolated" and (refit.is_poor or is_walled or is_slow):
             contest.challenge(kinds.guided, 1 / CLEARLY_BETTER)
-        if old.name != "prior" and contest.record * _WORTH_A_TRIAL < 1:
+        may_go_without = old.name == "interpolated" or not kinds.has_centred_effects
+        if old.name != "prior" and may_go_without and contest.record * _WORTH_A_TRIAL < 1:
             contest.challenge(kinds.prior, CLEARLY_BETTER)
         if old.name == "prior" and is_stuck:
             contest.challenge(kinds.interpolated, CLEARLY_BETTER)
@@ -183,6 +187,15 @@ class Warmup:
         ]
         self.kind = kind
         self._go_to(place)
+
+    def _bend_to_skew(self, draws: np.ndarray) -> None:
+        chain, reference = self.chain, self.chain.potential.reference
+        places = np.arange(self.kind.layout.parameters)
+        may_bend = (places >= self.kind.layout.held) & ~np.isin(places, reference.features.linear)
+        metric = with_skew(chain.potential.groups, reference.metric, draws, may_bend)
+        if metric.skew[0].any():
+            chain.potential.use(reference._replace(metric=metric))
+            chain.state = state_for(chain.potential, chain.state.x, chain.rng)
 
     def _add_joint_move(self, window: Window) -> None:
         """At once if the paths hold the parameters back; otherwise only to be measured."""

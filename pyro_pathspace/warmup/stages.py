@@ -15,6 +15,7 @@ from ..sampler.options import Budget, some_of, watched
 from ..sampler.transition import Move, State, transition
 from ..sampler.tuning import LengthTuner, Settings, StepSizeTuner, decorrelations, efficiency
 
+_UNCOUNTED = 1.25  # a joint move's draws are antithetic, which efficiency gives no credit for
 _GIBBS_TIME = 0.15  # beside a faster joint move: steps of other sizes get through other funnels
 
 
@@ -120,7 +121,7 @@ def best_mixture(chain: Chain, budget: Budget, trips: Sequence[Trip], is_slow: b
     )
     is_shared = np.isin(watched(layout), Groups.of(layout).shared)
     speed = efficiency(np.sum(reach[:-1], 0), is_shared) / sum(costs)
-    if not is_slow and speed > efficiency(reach[-1], is_shared) / joint_cost:
+    if not is_slow and speed > _UNCOUNTED * efficiency(reach[-1], is_shared) / joint_cost:
         return gibbs
     share = min(float(_GIBBS_TIME * joint_cost / sum(costs)), 1.0)
     return [*(replace(move, share=share) for move in gibbs), joint]

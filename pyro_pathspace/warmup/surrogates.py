@@ -137,6 +137,8 @@ def recentred_effects(
 
     Also gives the coordinates of the same values, and the factor by which each was stretched.
     """
+    if not model.effects:
+        return surrogates, theta, np.ones(len(theta))
     base, step = model.solve(surrogates, theta)[1], 1e-4
     curvature, effects = np.zeros(len(theta)), dict(surrogates.effects)
     theta, stretch = theta.copy(), np.ones(len(theta))
@@ -161,3 +163,15 @@ def recentred_effects(
             theta[span] = (slope * np.sqrt(old / (prior + precision))).ravel()
             stretch[span] = np.sqrt((prior + precision) / old).ravel()
     return surrogates._replace(effects=effects), theta, stretch
+
+
+def with_effects_of(
+    model: GuidedModel, old: Surrogates, new: Surrogates, theta: np.ndarray
+) -> np.ndarray:
+    """The coordinates under ``new`` of the values that ``theta`` gives under ``old``."""
+    found, theta = model.solve(old, theta)[1].effects, theta.copy()
+    for name, span in model.effects.items():
+        (value, mean, prior), (precision, pull) = found[name], new.effects[name]
+        total = prior + precision
+        theta[span] = ((total * value - prior * mean - pull) / np.sqrt(total)).ravel()
+    return theta
