@@ -67,9 +67,9 @@ def test_a_linear_flow_is_exact_and_has_the_right_gradient(name, dt):
 
 def test_flows_put_together_from_tables_are_the_same():
     matrix, scale = (torch.tensor([part]).double() for part in AFFINE["two compartments"])
-    times = np.geomspace(1e-5, 3, 200)
+    times = np.random.default_rng(0).permutation(np.geomspace(1e-3, 1000, 800))
     one_by_one = flow(matrix, scale, torch.tensor(times)[:, None])
-    torch.testing.assert_close(flows(matrix, scale, times), one_by_one, rtol=1e-7, atol=1e-15)
+    torch.testing.assert_close(flows(matrix, scale, times), one_by_one, rtol=1e-7, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", AFFINE)

@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
-from pyro.poutine.plate_messenger import PlateMessenger
-from pyro.poutine.runtime import _PYRO_STACK
 from torch.distributions import Distribution, Transform, constraints
 
 from ..compiler import active_tracer
 from ..compiler.solve import solve
-from ..doubts import doubt
 from ..widening import NARROW
+from .batches import batch_shape_of, refuse_matrix_as_batch
 from .brownian import PathDistribution, check_dimension
-from .callbacks import PER_NODE, Callback, Coefficient, times_leading
+from .callbacks import Callback, Coefficient, times_leading
 from .data import as_tensor, narrowed
 from .diffusion_checks import (
     Probe,
@@ -84,7 +82,7 @@ class Diffusion(PathDistribution):
         if noise_dim is not None and state_dim is None:
             raise ValueError("noise_dim makes the scale a matrix, so give state_dim too.")
         if state_dim and noise_dim is None:
-            _refuse_matrix_as_batch(scale, state_dim)
+            refuse_matrix_as_batch(scale, state_dim)
         if lamperti is not None and (
             not isinstance(lamperti, Transform) or lamperti.domain.event_dim or noise_dim
         ):
@@ -188,9 +186,7 @@ class Diffusion(PathDistribution):
         return start if torch.is_tensor(start) else start.to_event(1)  # type: ignore[no-any-return]
 
     def _find_batch_shape(self) -> torch.Size:
-        """From the arguments, and from the parameters that the callbacks close over."""
-        state_axes = len(self.state_shape)
-        start = self.start
+        start, state_axes = self.start, len(self.state_shape)
         shapes = [
             self.mesh.batch_shape,
             () if self.hurst is None else self.hurst.shape,
@@ -199,45 +195,7 @@ class Diffusion(PathDistribution):
             else start.shape[: start.dim() - state_axes],
             *(x.shape[: -self.event_dim] for x in (self.observed, self.impulses) if x is not None),
         ]
-        callbacks = [
-            ("drift", self.scheme.drift, state_axes),
-            ("scale", self.scheme.scale, state_axes + self.scheme.is_matrix),
-        ]
-        for name, callback, axes in callbacks:
-            try:
-                v, shape = self._tried(callback, shapes)
-            except RuntimeError:  # a stack of coordinates, only some of which vary by member
-                if not (plates := _plate_shapes()):
-                    raise
-                shapes += plates
-                v, shape = self._tried(callback, shapes)
-            try:
-                shapes.append(np.broadcast_shapes(*shapes, shape[: max(len(shape) - axes, 0)]))
-            except ValueError:
-                raise ValueError(
-                    f"{name}(t, v) has the wrong shape: {tuple(shape)} for v of {tuple(v.shape)}. "
-                    + PER_NODE
-                ) from None
-            self._doubt_batch(name, set(shapes[-1]) - set(v.shape[: v.dim() - state_axes]))
-        return torch.Size(np.broadcast_shapes(*shapes))
-
-    def _tried(self, callback: Coefficient, shapes: list[Any]) -> tuple[torch.Tensor, torch.Size]:
-        """A state with these batch shapes, and the shape that the callback returns for it."""
-        v = torch.ones((*np.broadcast_shapes(*shapes), *self.state_shape), dtype=self.dtype)
-        t = times_leading(self.mesh.times[..., :1], v[None], self.scheme.is_vector)[0]
-        return v, callback(t, v).shape
-
-    def _doubt_batch(self, name: str, sizes: set[int]) -> None:
-        """For axes that a coefficient adds to the batch, which may be meant as time."""
-        nodes, grid = len(self.mesh), self.mesh.grid
-        rows = nodes if grid is None else len(grid.subject)
-        for size in sizes & {nodes, nodes - 1, rows, rows - 1} - {1}:
-            if not _in_a_plate_of(size):
-                doubt(
-                    f"The Diffusion's {name} has an axis of length {size}, like the times, but it "
-                    f"is read as {size} independent paths. {PER_NODE} If it is a batch, make the "
-                    "Diffusion inside its pyro.plate."
-                )
+        return batch_shape_of(self.scheme, self.mesh, self.state_shape, self.dtype, shapes)
 
     def time_first(self, path: torch.Tensor) -> torch.Tensor:
         """``(..., T[, d])`` as ``(T, ..., d)``, broadcast against the batch."""
@@ -261,8 +219,7 @@ class Diffusion(PathDistribution):
     def linearity(self) -> Linearity:
         """Finding it takes a trace, so within another trace it has to be set from outside."""
         is_of_use = self.scheme.name == "exponential" and active_tracer.get() is None
-        with torch.random.fork_rng(devices=[]):
-            return linearity_of(self.probe()) if is_of_use else Linearity()
+        return linearity_of(self.probe()) if is_of_use else Linearity()
 
     def given(
         self, states: torch.Tensor, times: np.ndarray | None = None, impulses: Any = None
@@ -397,26 +354,3 @@ class Diffusion(PathDistribution):
 def running_sum(increments: torch.Tensor) -> torch.Tensor:
     """Sums along the first axis, from a zero put in front."""
     return torch.cat([increments.new_zeros((1, *increments.shape[1:])), increments.cumsum(0)])
-
-
-def _plate_shapes() -> list[tuple[int, ...]]:
-    plates = (handler for handler in _PYRO_STACK if isinstance(handler, PlateMessenger))
-    return [(plate.subsample_size, *[1] * (-plate.dim - 1)) for plate in plates if plate.dim]
-
-
-def _in_a_plate_of(size: int) -> bool:
-    sizes = (
-        getattr(handler, name, 0) for handler in _PYRO_STACK for name in ("size", "subsample_size")
-    )
-    return size in sizes
-
-
-def _refuse_matrix_as_batch(scale: Any, state_dim: int) -> None:
-    """Without ``noise_dim`` a square scale is a batch of diagonal ones, which is seldom meant."""
-    if callable(scale) or state_dim == 1 or as_tensor(scale).shape != (state_dim, state_dim):
-        return
-    if not _in_a_plate_of(state_dim):
-        raise ValueError(
-            f"A matrix scale needs noise_dim={state_dim}. For a batch of diagonal scales, make "
-            "the Diffusion inside its pyro.plate, or give the scale as a function."
-        )

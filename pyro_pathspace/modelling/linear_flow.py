@@ -36,6 +36,12 @@ def flows(jacobian: torch.Tensor, scale: torch.Tensor, times: np.ndarray) -> Flo
 
     if len(times) < 4 * _TABLE:
         return flow(jacobian, scale, leading(times))
+    # What the tables leave over is one Padé step, which must be a small part of its time.
+    is_short = times < times.max() / _TABLE
+    if is_short.any():
+        places = np.argsort(np.argsort(is_short, kind="stable"))
+        parts = (flows(jacobian, scale, times[chosen]) for chosen in (~is_short, is_short))
+        return [torch.cat(pair)[torch.from_numpy(places)] for pair in zip(*parts, strict=True)]
     unit = times.max() / _TABLE**2
     counts = np.minimum(times // unit, _TABLE**2 - 1).astype(np.int64)
     table = flow(jacobian, scale, leading(unit * np.outer([1, _TABLE], np.arange(_TABLE))))

@@ -84,7 +84,7 @@ class Prior:
         return reference
 
     def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]:
-        """The chain is left to find the posterior, from the parameters of the first start."""
+        """The chain is left to find the posterior, from the first start's parameters."""
         x = np.zeros(self.layout.size)
         x[: self.layout.parameters] = theta = outset.starts[0][: self.layout.parameters]
         reference = Reference(self._unfitted().metric._replace(centre=theta))

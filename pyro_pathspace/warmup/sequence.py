@@ -50,19 +50,19 @@ class Warmup:
     @np.errstate(all="ignore")
     def search(self, outset: Outset, rng: np.random.Generator) -> None:
         """A kind whose search fails, or leaves no step to take, gives way to the next."""
-        kinds, found = self.kinds.to_search(outset.may_move), []
-        for kind in filter(None, kinds) if self.length >= _SHORTEST_REFIT else ():
+        kinds = self.kinds.to_search(outset.may_move) if self.length >= _SHORTEST_REFIT else ()
+        best = -1.0
+        for kind in filter(None, kinds):
             with contextlib.suppress(*FAILED_FIT):
                 place, findings = kind.search(outset, rng)
-                if place.state.is_valid:
-                    chain = self._first_chain(kind, place, rng)
-                    found.append(
-                        (min((m.step_size for m in chain.moves), default=1), kind, chain, findings)
-                    )
-                    if found[-1][0] > _FROZEN or not self.options.settings.tunes_step:
-                        break
-        if found:
-            _, self.kind, self.chain, self.findings = max(found, key=lambda each: each[0])
+                if not place.state.is_valid:
+                    continue
+                chain = self._first_chain(kind, place, rng)
+                if (step := min((move.step_size for move in chain.moves), default=1)) > best:
+                    best, self.kind, self.chain, self.findings = step, kind, chain, findings
+                if step > _FROZEN or not self.options.settings.tunes_step:
+                    break
+        if best >= 0:
             return
         self.kind = kind = self.kinds.interpolated
         place = kind.unfitted(outset.starts[0], rng)
