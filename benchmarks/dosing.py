@@ -66,8 +66,17 @@ def main():
         moments = zip(result.table.mean(0)[:6], result.table.std(0), strict=False)
         results.append([result.score()])
         cells = [f"{mean:.3g} ± {sd:.2g}" for mean, sd in moments]
-        rows.append([label, str(nodes), *cells, result.bulk / result.seconds])
-    header = ["", "nodes", "log clearance", "log volume", "their spreads", "", "σ", "τ", "ESS/s"]
+        rows.append([label, str(nodes), *cells])
+    header = [
+        "",
+        "nodes",
+        "log clearance",
+        "log volume",
+        "the first's spread",
+        "the second's",
+        "σ",
+        "τ",
+    ]
     gap = f"The largest gap among {len(result.mean)} means is {disagreement(*results):.1f} errors."
     publish("dosing", f"{table(header, rows)}\n\n{gap}")
 

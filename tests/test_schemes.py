@@ -69,7 +69,7 @@ def test_flows_put_together_from_tables_are_the_same():
     matrix, scale = (torch.tensor([part]).double() for part in AFFINE["two compartments"])
     times = np.random.default_rng(0).permutation(np.geomspace(1e-3, 1000, 800))
     one_by_one = flow(matrix, scale, torch.tensor(times)[:, None])
-    torch.testing.assert_close(flows(matrix, scale, times), one_by_one, rtol=1e-7, atol=1e-8)
+    torch.testing.assert_close(flows(matrix, scale, times), one_by_one, rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", AFFINE)
