@@ -1,6 +1,6 @@
 """Repeated doses of phenobarbital (nlme/Phenobarb), written in two ways that must agree.
 
-One has impulses and the exponential scheme, with a step from each row to the next. The other has
+One has impulses and the exponential scheme, with steps of at most 6 hours. The other has
 neither: its state is the amount less the doses so far, by Euler steps of at most 1.5 hours.
 """
 
@@ -58,11 +58,11 @@ def workload(amounts, rows, **mesh):
 def main():
     data, rows, results = dataset("nlme", "Phenobarb"), [], []
     for label, amounts, mesh in (
-        ("impulses, exponential", with_impulses, {}),
+        ("impulses, exponential", with_impulses, {"max_step": 6.0}),
         ("fine Euler", less_the_doses, {"max_step": 1.5}),
     ):
         made, nodes = workload(amounts, data, **mesh)
-        result = run_ours(made, seed=0, draws=1500)
+        result = run_ours(made, seed=0, draws=1000)
         moments = zip(result.table.mean(0)[:6], result.table.std(0), strict=False)
         results.append([result.score()])
         cells = [f"{mean:.3g} ± {sd:.2g}" for mean, sd in moments]
