@@ -30,14 +30,14 @@ def potential_of(psi, size):
 
 @pytest.mark.parametrize(("stride", "step_size"), [(1, 0.7), (3, 0.3)])
 def test_u_turns_keep_the_target_and_cross_a_wide_direction(stride, step_size):
-    # The log of an exponential variable, and a normal one five times as wide as the reference.
-    potential = potential_of(lambda q: q[0].exp() - q[0] + 0.5 * (q[1] / 5) ** 2, 2)
-    move, rng = Move(0, 2, step_size, stride, jitter=True, doublings=6), np.random.default_rng(0)
-    state, draws = State.at(potential, np.zeros(2)), []
+    # The log of an exponential variable, and normal ones far wider and narrower than the reference.
+    potential = potential_of(lambda q: q[0].exp() - q[0] + q[1] ** 2 / 50 + 2 * q[2] ** 2, 3)
+    move, rng = Move(0, 3, step_size, stride, jitter=True, doublings=6), np.random.default_rng(0)
+    state, draws = State.at(potential, np.zeros(3)), []
     for _ in range(15_000):
         state = until_u_turn(potential, state, move, rng)[0]
         draws.append(state.q)
-    assert_matches(draws, Answer.of(stats.gumbel_l()) + Answer.normal(0, 5), 1000)
+    assert_matches(draws, Answer.of(stats.gumbel_l()) + Answer.normal(0, [5, 0.5]), 1000)
 
 
 WIDTH, GRID = 12, TimeGrid([0.5, 1.0, 1.5], start=0.0, substeps=4)
