@@ -1,11 +1,12 @@
 """Faults to plant in the sampler, to show that a check can fail."""
 
+import functools
 import math
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 from pyro_pathspace.posterior.walk import Walk
-from pyro_pathspace.sampler import transition
+from pyro_pathspace.sampler import native, transition
 
 
 def planted(fault):
@@ -18,9 +19,21 @@ def planted(fault):
 
         return mock.patch.object(Walk, "_continuous", without_jacobian)
     if fault == "skipped accept step":
-        # The step size is still tuned on the true acceptance probability.
-        return mock.patch.object(
-            transition, "_accepts", lambda probability, rng: probability > math.exp(-10)
-        )
+        return _without_accept_step()
     assert fault is None
     return nullcontext()
+
+
+def _nearly_always(probability: float, dice: transition.Dice) -> bool:
+    return probability > math.exp(-10)
+
+
+@contextmanager
+def _without_accept_step():
+    """The step size is still tuned on the true acceptance probability."""
+    compiled_anew = functools.cache(native.routines.__wrapped__)
+    with (
+        mock.patch.object(transition, "_accepts", _nearly_always),
+        mock.patch.object(native, "routines", compiled_anew),
+    ):
+        yield

@@ -7,7 +7,6 @@ import timeit
 
 import jax
 import jax.numpy as jnp
-import numba
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -17,10 +16,12 @@ from pyro.ops.integrator import potential_grad
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from pyro_pathspace import BrownianPathPrior, PathspaceHMC, examples, girsanov
+from pyro_pathspace.compiler.routine import call_at, compile_routines
 from pyro_pathspace.posterior.backend import Backend, density
 from pyro_pathspace.posterior.target import Target
-from pyro_pathspace.sampler.numba_support import call_at
-from pyro_pathspace.sampler.transition import Move, transition
+from pyro_pathspace.sampler.integrator import Link
+from pyro_pathspace.sampler.native import link_to, transition
+from pyro_pathspace.sampler.transition import Move
 
 from .peer_inputs import peer_data
 from .peer_numpyro import form_of
@@ -54,16 +55,14 @@ def microseconds(call, each=1):
     return 1e6 * np.median(timeit.repeat(call, number=count, repeat=9)) / count / each
 
 
-@numba.njit
-def _repeat(address, work, x, out, count):
+def _repeat(function: Link, x: np.ndarray, out: np.ndarray, count: int) -> None:
     for _ in range(count):
-        call_at(address, x, out, work)
+        call_at(function.address, x, out, function.work)
 
 
 def native_time(function, x, count=200):
-    arguments = function.address, function.work_address, x, np.empty(function.output_size), count
-    _repeat(*arguments)
-    return microseconds(lambda: _repeat(*arguments), count)
+    (repeat,), out = compile_routines(_repeat), np.empty(function.output_size)
+    return microseconds(lambda: repeat(link_to(function), x, out, count), count)
 
 
 def jax_time(function, x, count=200):

@@ -89,7 +89,7 @@ def test_concurrent_damaged_and_unwritable_caches_give_one_result(tmp_path):
     ]
     results = [racer.communicate()[0] for racer in racers]
     files = [file for file in folder.rglob("*") if file.is_file()]
-    assert any(file.suffix == ".nbc" for file in files)
+    assert files
     for file in files:
         file.write_bytes(file.read_bytes()[:40])
     results.append(run_script(tmp_path, FIT, env=environment).stdout)

@@ -16,8 +16,8 @@ from pyro_pathspace import (
     time_integral,
 )
 from pyro_pathspace.examples import ou_bridge
-from pyro_pathspace.sampler.integrator import TRAJECTORY, trajectory
-from pyro_pathspace.sampler.numba_support import compiled
+from pyro_pathspace.sampler.native import propose
+from pyro_pathspace.sampler.transition import Move, State
 
 from .helpers import Answer, assert_matches, assert_zero_mean, fit, fit_workload
 from .oracles import brownian_covariance, ou_bridge_covariance
@@ -43,13 +43,8 @@ def path_of(potential, q):
 
 
 def integrate(potential, q, v, h, steps, kicks=True):
-    (psi, gradient), q, v = potential(q), q.copy(), v.copy()
-    out = np.empty_like(gradient)
-    addresses = potential.address, potential.work_address
-    end, change, _ = compiled(trajectory, TRAJECTORY)(
-        *addresses, q, v, gradient, out, 0, h, steps, kicks
-    )
-    return q, v, end - psi + change
+    end = propose(potential, State.at(potential, q), v, Move(0, len(q), h, steps, kicks), h, steps)
+    return end.state.q, end.v, end.error
 
 
 @pytest.fixture(params=[False, True], ids=["motion", "bridge"])

@@ -25,14 +25,10 @@ def level(y, grid=(0.0, 1.0)):
     pyro.sample("y", dist.Normal(v[:2] * y.sign(), 1.0).to_event(1), obs=y)
 
 
-def test_an_ascii_locale_and_numba_switched_off(tmp_path):
+def test_an_ascii_locale(tmp_path):
     plain = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
-    first, second = (
-        run_script(tmp_path, FIT, env=os.environ | setting)
-        for setting in (plain, {"NUMBA_DISABLE_JIT": "1"})
-    )
-    assert float(first.stdout) == pytest.approx(float(second.stdout))
-    assert "NUMBA_DISABLE_JIT" in second.stderr
+    first, second = (run_script(tmp_path, FIT, env=os.environ | setting) for setting in (plain, {}))
+    assert float(first.stdout) == float(second.stdout)
 
 
 def test_inference_mode():

@@ -14,6 +14,7 @@ from .emit import emit
 from .ir import Buffer
 from .machine import MachineCode
 from .program import Array
+from .records import address_of
 from .rounding import settle_rounding
 from .schedule import allocate, fuse, in_parts, operations, prune
 
@@ -107,7 +108,7 @@ class NativeFunction(Function):
         if x.size != self.input_size:
             raise ValueError(f"expected {self.input_size} values, got {x.size}")
         out = np.empty(self.output_size)
-        return self._entry(x.ctypes.data, out.ctypes.data, self.work_address), out
+        return self._entry(x.ctypes.data, address_of(out), self.work_address), out
 
 
 class PythonFunction(Function):

@@ -56,4 +56,8 @@ class MachineCode:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-            self.address: int = self._engine.get_function_address("entry")
+        self.address = self.address_of("entry")
+
+    def address_of(self, name: str) -> int:
+        with _LOCK:
+            return int(self._engine.get_function_address(name))

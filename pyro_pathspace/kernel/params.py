@@ -106,10 +106,10 @@ class Codec:
         }
         return dict(self._handed)
 
-    def pack(self, flat: np.ndarray) -> np.ndarray:
-        """The saved sites of one draw, as a row."""
-        parts = [flat[self.spans[name]] for name in self.saved]
-        return np.concatenate(parts, dtype=self._numpy_dtype, casting="same_kind")
+    def pack(self, draws: np.ndarray) -> np.ndarray:
+        """The saved sites, with a row for each draw."""
+        parts = [draws[:, self.spans[name]] for name in self.saved]
+        return np.concatenate(parts, 1, dtype=self._numpy_dtype, casting="same_kind")
 
     def unpack(self, rows: np.ndarray) -> Params:
         """The saved sites in the model's units, from rows with any leading axes."""

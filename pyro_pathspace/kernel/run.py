@@ -20,6 +20,7 @@ from .recipe import Recipe
 from .record import Record
 
 _STARTS = 6
+_BATCH = 20_000  # microseconds of native code, between looks at the clock
 
 
 def starting_points(codec: Codec, values: Params, warmup_steps: int) -> list[np.ndarray]:
@@ -68,11 +69,17 @@ class Run:
 
     def sample(self, count: int, is_over: Callable[[], bool] = lambda: False) -> np.ndarray:
         """A row for each draw after warm-up: at least one, and at most ``count``."""
-        rows: list[np.ndarray] = []
-        while not rows or (len(rows) < count and not is_over()):
-            self.iterate()
-            rows.append(self.codec.pack(self.warmup.kind.draw(self.chain.state)))
-        return np.array(rows)
+        chain, kind, batches, done = self.chain, self.warmup.kind, [], 0
+        sweeps = chain.sweeps * self.recipe.thin
+        steps = sum(move.num_steps * 2**move.doublings for move in chain.moves)
+        most = max(int(_BATCH / sweeps / kind.budget.transition(steps * chain.potential.cost)), 1)
+        while not done or (done < count and not is_over()):
+            trail = chain.new_trail(max(min(most, count - done), 1))
+            for tally in chain.iterate(sweeps, len(trail), trail):
+                self.record.add(tally)
+            batches.append(self.codec.pack(kind.draws(trail)))
+            done += len(trail)
+        return np.vstack(batches)
 
     def move_to(self, params: Mapping[str, Any]) -> None:
         codec, kind = self.codec, self.warmup.kind
@@ -84,8 +91,7 @@ class Run:
 
     def iterate(self) -> None:
         if self.warmup_left == 0:
-            self.chain.iterate(self.recipe.thin)
-            self.record.add(self.chain.tally)
+            self.record.add(*self.chain.iterate(self.chain.sweeps * self.recipe.thin))
             return
         self.at_rest = next(self._iterations)
         self.warmup_left -= 1

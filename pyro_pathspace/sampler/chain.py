@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import add
 
 import numpy as np
 
 from ..reference.potential import Potential
-from .transition import Move, Outcome, State, transition
+from .native import NO_TRAIL, iterate, transition
+from .transition import Move, Outcome, State
 from .u_turn import until_u_turn
 
 Gibbs = Callable[[np.ndarray], np.ndarray]
@@ -23,6 +25,10 @@ class Tally:
     accept_prob: float = 0.0
     evaluations: int = 0
     diverged: bool = False
+
+    def __add__(self, other: Tally) -> Tally:
+        *counts, diverged = map(add, vars(self).values(), vars(other).values())
+        return Tally(*counts, diverged=bool(diverged))  # type: ignore[misc]
 
 
 @dataclass
@@ -39,12 +45,30 @@ class Chain:
     def __post_init__(self) -> None:
         self.tally = Tally()
 
-    def iterate(self, times: int = 1) -> None:
-        self.tally = Tally()
-        for _ in range(times * self.sweeps):
-            self.sweep()
+    def iterate(self, sweeps: int, count: int = 1, trail: np.ndarray = NO_TRAIL) -> list[Tally]:
+        """Iterations of so many sweeps. Each fills a row of any ``trail`` with its flat vector,
+        and what the potential carries after that."""
+        if self.gibbs is None and not any(move.doublings for move in self.moves):
+            self.state, rows = iterate(
+                self.potential, self.state, self.moves, self.rng, sweeps, count, trail
+            )
+            cost = self.potential.cost
+            return [
+                Tally(int(transitions), int(accepted), accept_prob, int(calls) * cost, lost > 0)
+                for transitions, accepted, accept_prob, calls, lost in rows.tolist()
+            ]
+        tallies = [Tally() for _ in range(count)]
+        for number, self.tally in enumerate(tallies):
+            for _ in range(sweeps):
+                self._sweep()
+            if trail.size:
+                trail[number] = self.state.out[len(self.state.q) :]
+        return tallies
 
-    def sweep(self) -> None:
+    def new_trail(self, count: int) -> np.ndarray:
+        return np.empty((count, len(self.state.out) - len(self.state.q)))
+
+    def _sweep(self) -> None:
         self.draw_held()
         for k, move in enumerate(self.moves):
             if move.share == 1 or self.rng.random() < move.share:

@@ -7,13 +7,20 @@ paper's ``exp(-Φ(x)) N(0, C)``, and the kick below is its ``v - τ C∇Φ(x)``.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .numba_support import call_at, inlined
+from ..compiler.routine import call_at
 
 
-@inlined
+class Link(NamedTuple):
+    """Where a ``Function`` and its work array are."""
+
+    address: int
+    work: int
+
+
 def kick(v: np.ndarray, gradient: np.ndarray, tau: float) -> float:
     """Returns the change in ``½|v|²``, without subtracting two large energies."""
     change = 0.0
@@ -24,7 +31,6 @@ def kick(v: np.ndarray, gradient: np.ndarray, tau: float) -> float:
     return change
 
 
-@inlined
 def rotation(q: np.ndarray, v: np.ndarray, h: float) -> None:
     """Exact motion under the Gaussian, through the angle ``h*`` with ``tan(h*/2) = h/2``."""
     cos, sin = (1 - h * h / 4) / (1 + h * h / 4), h / (1 + h * h / 4)
@@ -33,8 +39,7 @@ def rotation(q: np.ndarray, v: np.ndarray, h: float) -> None:
 
 
 def trajectory(
-    potential: int,
-    work: int,
+    potential: Link,
     q: np.ndarray,
     v: np.ndarray,
     gradient: np.ndarray,
@@ -55,19 +60,18 @@ def trajectory(
         change += kick(v, gradient[start:stop], h / 2)
     while done < steps and math.isfinite(psi + change):
         rotation(moving, v, h)
-        psi = call_at(potential, q, out, work)
+        psi = call_at(potential.address, q, out, potential.work)
         done += 1
         if kicks:  # the half kicks that end one step and begin the next are one whole kick
             change += kick(v, new_gradient, h / 2 if done == steps else h)
     return psi, change, done
 
 
-TRAJECTORY = "(i8, i8, f8[::1], f8[::1], f8[::1], f8[::1], i8, f8, i8, b1)"
-
-
 def acceptance(energy_error: float) -> float:
     """``min(1, exp(-ΔH))``. This is the one place where NaN becomes a rejection."""
-    return math.exp(-max(energy_error, 0.0)) if math.isfinite(energy_error) else 0.0
+    if not math.isfinite(energy_error):
+        return 0.0
+    return math.exp(-energy_error) if energy_error > 0 else 1.0
 
 
 def angle_of(h: float) -> float:

@@ -1,21 +1,23 @@
-"""One Metropolis–Hastings transition of a block of coordinates."""
+"""Metropolis–Hastings transitions of a block of coordinates. The functions here are routines."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..compiler import Function
-from .integrator import TRAJECTORY, acceptance, trajectory
-from .numba_support import compiled
+from ..compiler.routine import call_at
+from .integrator import Link, acceptance, trajectory
 
 _DIVERGENCE = 1000.0  # as in Pyro's HMC
 MAX_STEPS = 256
 _JITTER = 0.2
 _FINER = 4
+TALLIED = 5  # numbers for each iteration, in the order of chain.Tally
 
 
 class State(NamedTuple):
@@ -76,36 +78,49 @@ class Outcome(NamedTuple):
     evaluations: int
 
 
-def transition(
-    potential: Function, state: State, move: Move, rng: np.random.Generator
-) -> tuple[State, Outcome]:
-    h, v = step_size(move, rng), rng.standard_normal(move.stop - move.start)
-    first = propose(potential, state, v, move, h, move.num_steps)
-    accept_prob = acceptance(first.error)
-    if _accepts(accept_prob, rng):
-        return first.state, Outcome(accept_prob, True, False, first.evaluations)
-    if not (move.retries and rng.random() < _wish_to_retry(accept_prob)):
-        return state, Outcome(accept_prob, False, first.diverged(move), first.evaluations)
+class Dice(NamedTuple):
+    """The addresses of a NumPy bit generator, and of two functions that draw from it."""
 
-    # Delayed rejection (Modi, Barnett & Carpenter): the same velocity with finer steps. Detailed
-    # balance needs the chance that the reverse move would have failed and been retried too.
-    second = propose(potential, state, v, move, h / _FINER, move.num_steps * _FINER)
-    evaluations, odds = first.evaluations + second.evaluations, 0.0
-    if not second.diverged(move):
-        ghost = propose(potential, second.state, -second.v, move, h, move.num_steps)
-        there, here = (_chance_of_retry(acceptance(p.error)) for p in (ghost, first))
-        odds = acceptance(second.error - math.log(there / here)) if there > 0 else 0.0
-        evaluations += ghost.evaluations
-    outcome = Outcome(accept_prob, _accepts(odds, rng), second.diverged(move), evaluations)
-    return second.state if outcome.accepted else state, outcome
+    bits: int
+    uniform: int
+    normals: int
 
 
-def step_size(move: Move, rng: np.random.Generator) -> float:
-    return move.step_size * (1 + _JITTER * (2 * rng.random() - 1) if move.jitter else 1)
+class End(NamedTuple):
+    """Of a trajectory."""
+
+    psi: float
+    error: float
+    evaluations: int
 
 
-def _accepts(probability: float, rng: np.random.Generator) -> bool:
-    return rng.random() < probability
+def follow(
+    potential: Link, state: State, v: np.ndarray, into: State, move: Move, h: float, steps: int
+) -> End:
+    """Changes ``v``, and the arrays of ``into``."""
+    into.q[:] = state.q
+    psi, change, evaluations = trajectory(
+        potential, into.q, v, state.out, into.out, move.start, h, steps, move.kicks
+    )
+    error = psi - state.psi + change
+    # Far out, rounding can give a density any value. This is fair, as the reverse is refused too.
+    return End(psi, math.inf if move.retries and error < -_DIVERGENCE else error, evaluations)
+
+
+def has_diverged(error: float, move: Move) -> bool:
+    return not math.isfinite(error) or (move.kicks and error > _DIVERGENCE)
+
+
+def jittered(move: Move, chance: float) -> float:
+    return move.step_size * (1 + _JITTER * (2 * chance - 1))
+
+
+def _uniform(dice: Dice) -> float:
+    return call_at(dice.uniform, dice.bits)
+
+
+def _accepts(probability: float, dice: Dice) -> bool:
+    return _uniform(dice) < probability
 
 
 def _wish_to_retry(accept_prob: float) -> float:
@@ -117,26 +132,88 @@ def _chance_of_retry(accept_prob: float) -> float:
     return (1 - accept_prob) * _wish_to_retry(accept_prob)
 
 
-class Proposal(NamedTuple):
-    state: State
-    v: np.ndarray
-    error: float
-    evaluations: int
+def _transition(
+    potential: Link, state: State, move: Move, dice: Dice, into: State, spare: np.ndarray
+) -> tuple[float, Outcome]:
+    """The proposal is left in ``into``, and its Ψ is returned."""
+    size, count = len(state.q), move.stop - move.start
+    drawn, v = spare[:count], spare[size : size + count]
+    h = jittered(move, _uniform(dice)) if move.jitter else move.step_size
+    call_at(dice.normals, dice.bits, count, drawn)
+    v[:] = drawn
+    first = follow(potential, state, v, into, move, h, move.num_steps)
+    accept_prob = acceptance(first.error)
+    if _accepts(accept_prob, dice):
+        return first.psi, Outcome(accept_prob, True, False, first.evaluations)
+    if not (move.retries and _uniform(dice) < _wish_to_retry(accept_prob)):
+        diverged = has_diverged(first.error, move)
+        return first.psi, Outcome(accept_prob, False, diverged, first.evaluations)
 
-    def diverged(self, move: Move) -> bool:
-        return not math.isfinite(self.error) or (move.kicks and self.error > _DIVERGENCE)
+    # Delayed rejection (Modi, Barnett & Carpenter): the same velocity with finer steps. Detailed
+    # balance needs the chance that the reverse move would have failed and been retried too.
+    second = follow(potential, state, drawn, into, move, h / _FINER, move.num_steps * _FINER)
+    evaluations, odds = first.evaluations + second.evaluations, 0.0
+    diverged = has_diverged(second.error, move)
+    if not diverged:
+        for i in range(count):
+            v[i] = -drawn[i]
+        reached = State(into.q, second.psi, into.out)
+        ghostly = State(spare[2 * size : 3 * size], 0.0, spare[3 * size :])
+        ghost = follow(potential, reached, v, ghostly, move, h, move.num_steps)
+        there, here = _chance_of_retry(acceptance(ghost.error)), _chance_of_retry(accept_prob)
+        odds = acceptance(second.error - math.log(there / here)) if there > 0 else 0.0
+        evaluations += ghost.evaluations
+    return second.psi, Outcome(accept_prob, _accepts(odds, dice), diverged, evaluations)
 
 
-def propose(
-    potential: Function, state: State, v: np.ndarray, move: Move, h: float, steps: int
-) -> Proposal:
-    q, v, out = state.q.copy(), v.copy(), np.empty_like(state.out)
-    addresses = potential.address, potential.work_address
-    psi, change, evaluations = compiled(trajectory, TRAJECTORY)(
-        *addresses, q, v, state.out, out, move.start, h, steps, move.kicks
-    )
-    potential.raise_pending()
-    error = psi - state.psi + change
-    # Far out, rounding can give a density any value. This is fair, as the reverse is refused too.
-    is_spurious = move.retries and error < -_DIVERGENCE
-    return Proposal(State(q, psi, out), v, math.inf if is_spurious else error, evaluations)
+def iterations(
+    potential: Link,
+    state: State,
+    moves: Sequence[Move],
+    sweeps: int,
+    dice: Dice,
+    result: State,
+    spare: np.ndarray,
+    tallies: np.ndarray,
+    trail: np.ndarray,
+    count: int,
+) -> tuple[float, bool]:
+    """Gives the last Ψ, and whether the chain has moved, to ``result``.
+
+    Each iteration adds to a row of ``tallies``, and fills one of ``trail``, if that has any, with
+    what follows the gradient. ``spare`` has room for ``4 q`` and ``2 out``.
+    """
+    size, whole = len(state.q), len(state.q) + len(state.out)
+    into, other = result, State(spare[:size], 0.0, spare[size:whole])
+    moved, is_in_result, width = False, False, whole - 2 * size
+    for number in range(count):
+        tally = tallies[number * TALLIED :]
+        for _ in range(sweeps):
+            for k in range(len(moves)):
+                if moves[k].share == 1 or _uniform(dice) < moves[k].share:
+                    psi, outcome = _transition(
+                        potential, state, moves[k], dice, into, spare[whole:]
+                    )
+                    if outcome.accepted:
+                        state, into, other = State(into.q, psi, into.out), other, into
+                        moved, is_in_result = True, not is_in_result
+                    if k == len(moves) - 1:
+                        tally[0] += 1
+                        tally[1] += outcome.accepted
+                        tally[2] += outcome.accept_prob
+                    tally[3] += outcome.evaluations
+                    tally[4] += outcome.diverged
+        if len(trail):
+            trail[number * width : (number + 1) * width] = state.out[size:]
+    if moved and not is_in_result:
+        result.q[:] = state.q
+        result.out[:] = state.out
+    return state.psi, moved
+
+
+def each_row(
+    function: Link, rows: np.ndarray, results: np.ndarray, count: int, a: int, b: int
+) -> None:
+    """The rows have ``a`` values, and the results ``b``."""
+    for k in range(count):
+        call_at(function.address, rows[k * a :], results[k * b :], function.work)

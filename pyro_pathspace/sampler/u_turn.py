@@ -11,7 +11,8 @@ import numpy as np
 
 from ..compiler import Function
 from .integrator import acceptance
-from .transition import Move, Outcome, Proposal, State, propose, step_size
+from .native import Proposal, propose
+from .transition import Move, Outcome, State, has_diverged, jittered
 
 
 class Stretch(NamedTuple):
@@ -35,14 +36,15 @@ def _reversed(leaf: Proposal) -> Proposal:
 def until_u_turn(
     potential: Function, state: State, move: Move, rng: np.random.Generator
 ) -> tuple[State, Outcome]:
-    h, leaves = step_size(move, rng), []
+    h, leaves = jittered(move, rng.random()) if move.jitter else move.step_size, []
 
     def beyond(last: Proposal, depth: int) -> Stretch | None:
         """``2 ** depth`` more leaves, unless they diverge or turn back among themselves."""
         if depth == 0:
             leaf = propose(potential, last.state, last.v, move, h, move.num_steps)
             leaves.append(leaf := leaf._replace(error=last.error + leaf.error))
-            return None if leaf.diverged(move) else Stretch(leaf, leaf, leaf.state, -leaf.error)
+            is_lost = has_diverged(leaf.error, move)
+            return None if is_lost else Stretch(leaf, leaf, leaf.state, -leaf.error)
         first = beyond(last, depth - 1)
         second = first and beyond(first.far, depth - 1)
         if first is None or second is None or _has_turned(first.near, second.far, move):
@@ -67,6 +69,6 @@ def until_u_turn(
     return chosen, Outcome(
         float(np.mean([acceptance(leaf.error) for leaf in leaves])),
         chosen is not state,
-        leaves[-1].diverged(move),
+        has_diverged(leaves[-1].error, move),
         sum(leaf.evaluations for leaf in leaves),
     )

@@ -209,6 +209,9 @@ class Guided:
     def draw(self, state: State) -> np.ndarray:
         return state.out[2 * self.layout.size :]
 
+    def draws(self, trail: np.ndarray) -> np.ndarray:
+        return trail[:, self.layout.size :]
+
     def values_at(self, x: np.ndarray) -> dict[str, torch.Tensor]:
         return self._model.values_at(x)
 

@@ -115,6 +115,9 @@ class Kind(Protocol):
     def draw(self, state: State) -> np.ndarray:
         """The values to hand out."""
 
+    def draws(self, trail: np.ndarray) -> np.ndarray:
+        """Likewise, for each row of a chain's trail."""
+
     def values_at(self, x: np.ndarray) -> dict[str, torch.Tensor]: ...
 
     def locate(self, values: Values) -> np.ndarray: ...

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import statistics
 from ..reference.parameters import Groups
-from ..sampler.chain import Chain
+from ..sampler.chain import Chain, Tally
 from ..sampler.options import Budget, some_of, watched
 from ..sampler.tuning import worst
 from .kind import Kind
@@ -96,9 +96,9 @@ def measure_pace(
         if may_linger and done in (count // 2, 3 * count // 4) and (pace := so_far()):
             wanted = (_WANTED_EFFECTIVE * pace.slowest - len(trace)) / (count - done)
             repeats = max(repeats, min(int(wanted), _affordable(pace.sweep)))
-        for _ in range(repeats):
-            chain.sweep()
-            trace.append(np.append(chain.state.x[seen], kind.draw(chain.state)[handed_out]))
+        trail = chain.new_trail(repeats)
+        chain.tally = sum(chain.iterate(1, repeats, trail), Tally())
+        trace.extend(np.hstack([trail[:, seen], kind.draws(trail)[:, handed_out]]))
         evaluations += chain.tally.evaluations
         yield
     return so_far()

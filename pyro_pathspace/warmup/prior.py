@@ -16,6 +16,7 @@ from ..reference.metric_fit import rescale
 from ..reference.parameters import Metric
 from ..reference.potential import Potential, Reference
 from ..sampler.chain import Gibbs, state_for
+from ..sampler.native import at_each
 from ..sampler.options import Budget, Options
 from ..sampler.transition import State
 from .kind import SKEW, Findings, Outset, Place, Refit, Values, Window, typical_point
@@ -136,6 +137,9 @@ class Prior:
 
     def draw(self, state: State) -> np.ndarray:
         return self._draw(state.x)[1]
+
+    def draws(self, trail: np.ndarray) -> np.ndarray:
+        return at_each(self._draw, trail)
 
     def values_at(self, x: np.ndarray) -> dict[str, torch.Tensor]:
         return self._target.values_at(x)

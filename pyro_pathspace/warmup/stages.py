@@ -11,8 +11,9 @@ import numpy as np
 from ..reference.parameters import Groups
 from ..sampler.chain import Chain
 from ..sampler.integrator import angle_of
+from ..sampler.native import transition
 from ..sampler.options import Budget, some_of, watched
-from ..sampler.transition import Move, State, transition
+from ..sampler.transition import Move, State
 from ..sampler.tuning import LengthTuner, Settings, StepSizeTuner, decorrelations, efficiency
 
 _UNCOUNTED = 1.25  # a joint move's draws are antithetic, which efficiency gives no credit for

@@ -13,8 +13,9 @@ from ..reference.fit import Fitter
 from ..reference.potential import Potential, Reference
 from ..sampler.chain import state_for
 from ..sampler.integrator import acceptance, step_of
+from ..sampler.native import propose
 from ..sampler.options import Budget, watched
-from ..sampler.transition import Move, State, propose
+from ..sampler.transition import Move, State
 from ..sampler.tuning import USUAL_DURATION
 from .kind import FAILED_FIT, Kind, Place, Window
 

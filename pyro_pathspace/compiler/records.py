@@ -1,0 +1,107 @@
+"""How a routine's values lie in memory, and how Python hands them over.
+
+Every number takes eight bytes. A vector or a sequence is an address and a length.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import struct
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+from llvmlite import ir
+
+from .machine import MachineCode
+
+DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
+_NUMBERS = {float: "d", int: "q", bool: "q"}
+_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_void_p)
+_Word = ctypes.c_char * 0
+
+# Appends a value's numbers to one list, and to the other what must outlive the call.
+_Flatten = Callable[[Any, list[Any], list[Any]], Any]
+
+
+def address_of(memory: Any) -> int:
+    """Refuses memory that is read-only or has gaps. It is quicker than ``array.ctypes``."""
+    return ctypes.addressof(_Word.from_buffer(memory))
+
+
+def element_of(kind: Any) -> Any:
+    """None unless it is a vector or a sequence."""
+    if kind is np.ndarray:
+        return float
+    return get_args(kind)[0] if get_origin(kind) is Sequence else None
+
+
+@functools.cache
+def fields_of(kind: Any) -> dict[Any, Any]:
+    if kind is type(None):
+        return {}
+    return dict(enumerate(get_args(kind))) if get_origin(kind) is tuple else get_type_hints(kind)
+
+
+def llvm_type(kind: Any) -> Any:
+    if kind in _NUMBERS:
+        return DOUBLE if kind is float else INTEGER
+    if (element := element_of(kind)) is not None:
+        return ir.LiteralStructType([llvm_type(element).as_pointer(), INTEGER])
+    return ir.LiteralStructType([*map(llvm_type, fields_of(kind).values())])
+
+
+def _format(kind: Any) -> str:
+    if kind in _NUMBERS:
+        return _NUMBERS[kind]
+    return "qq" if element_of(kind) else "".join(map(_format, fields_of(kind).values()))
+
+
+def _flattener(kind: Any) -> _Flatten:
+    if kind in _NUMBERS:
+        return lambda value, words, kept: words.append(value)
+    if kind is np.ndarray:
+        return lambda value, words, kept: words.extend((address_of(value), value.size))
+    if (element := element_of(kind)) is not None:
+        each, form = _flattener(element), _format(element)
+
+        def sequence(values: Any, words: list[Any], kept: list[Any]) -> None:
+            inner: list[Any] = []
+            for value in values:
+                each(value, inner, kept)
+            kept.append(bytearray(struct.pack(form * len(values), *inner)))
+            words += address_of(kept[-1]), len(values)
+
+        return sequence
+    fields = fields_of(kind)
+    is_tuple = issubclass(get_origin(kind) or kind, tuple)
+    parts_of: Any = iter if is_tuple else attrgetter(*fields)
+    if all(field in _NUMBERS for field in fields.values()):
+        return lambda value, words, kept: words.extend(parts_of(value))
+    inner = [*map(_flattener, fields.values())]
+
+    def record(value: Any, words: list[Any], kept: list[Any]) -> None:
+        for flatten, part in zip(inner, parts_of(value), strict=True):
+            flatten(part, words, kept)
+
+    return record
+
+
+class Caller:
+    """Calls ``void entry(arguments *, result *)``. The result comes as a flat tuple."""
+
+    def __init__(self, code: MachineCode, entry: str, routine: Callable[..., Any]) -> None:
+        *kinds, result = get_type_hints(routine).values()
+        arguments = tuple[*kinds]  # type: ignore[valid-type]
+        self._code, self._entry = code, _ENTRY(code.address_of(entry))
+        self._flatten, self._pack = _flattener(arguments), struct.Struct(_format(arguments)).pack
+        self._result = struct.Struct(_format(result))
+
+    def __call__(self, *arguments: Any) -> tuple[Any, ...]:
+        words: list[Any] = []
+        kept = [result := bytearray(self._result.size + 8)]
+        self._flatten(arguments, words, kept)
+        self._entry(self._pack(*words), address_of(result))
+        return self._result.unpack_from(result)
