@@ -8,9 +8,10 @@ import numpy as np
 
 from . import transport
 from .fit import HALF_WIDTH, Prober
-from .parameters import Curvature, choose_swell, rewhiten
+from .parameters import Curvature, choose_swell, rewhiten, widen_to
 from .path_fit import score
 from .potential import Potential, Reference
+from .skew import unskewed, with_skew
 
 CURVATURE_FLOOR = 0.04  # so a spread grows at most fivefold in one update
 _PROBE = 1e-3
@@ -101,6 +102,23 @@ def straighten(prober: Prober, reference: Reference, standard: Any = False) -> R
             local_slopes[..., j] = _log_spread_slope(below[1], above[1])
     swell = choose_swell(slopes, prober.layout.held)
     return reference._replace(metric=metric._replace(swell=swell, local_swell=local_slopes))
+
+
+def bent_to_skew(prober: Prober, reference: Reference, draws: np.ndarray) -> Reference | None:
+    """None if no parameter's draws are skewed.
+
+    One that is goes first, so that the others' spreads can follow its own value.
+    """
+    groups, held, linear = prober.groups, prober.layout.held, reference.features.linear
+    is_held, is_linear = groups.shared < held, np.isin(groups.shared, linear)
+    changes = (draws - reference.metric.centre)[:, groups.shared]
+    metric = with_skew(reference.metric, changes, ~(is_held | is_linear))
+    if not metric.skew[0].any():
+        return None
+    metric = widen_to(metric.without_swell(), unskewed(metric.skew, changes), 1.0)
+    order = np.lexsort((-np.abs(metric.skew[0]), is_linear, ~is_held))
+    reference = reference._replace(metric=metric.in_order(order))
+    return reference if linear else straighten(prober, reference)
 
 
 def _mean_diagonal(

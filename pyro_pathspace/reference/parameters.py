@@ -69,6 +69,12 @@ class Metric(NamedTuple):
     def without_swell(self) -> Metric:
         return self._replace(swell=0 * self.swell, local_swell=0 * self.local_swell)
 
+    def in_order(self, order: np.ndarray) -> Metric:
+        """The same covariance, with no shared parameter depending on the ``u`` of a later one."""
+        root = np.empty_like(self.root)
+        root[np.ix_(order, order)] = lower_root(self.root[order])
+        return self._replace(root=root, coupling=self.coupling @ np.linalg.solve(self.root, root))
+
     def spreads(self, groups: Groups) -> np.ndarray:
         """Each parameter's standard deviation."""
         result = np.empty(len(self.centre))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .parameters import Groups, Metric
+from .parameters import Metric
 
 _SLOPES = np.linspace(-0.75, 0.75, 11)
 _OFFSETS = (-0.5, 0.0, 0.5, 1.0)  # of the bend from the median, towards the short side
@@ -33,11 +33,11 @@ def unskewed(skew: Any, change: Any) -> Any:
     return before + width * (lifted - b * (lifted * lifted + 1 - b * b) ** 0.5) / (1 - b * b)
 
 
-def with_skew(groups: Groups, metric: Metric, draws: np.ndarray, may_bend: np.ndarray) -> Metric:
+def with_skew(metric: Metric, all_changes: np.ndarray, may_bend: np.ndarray) -> Metric:
     """By maximum likelihood, for each shared parameter whose draws clearly ask for it."""
     skew, root = metric.skew.copy(), metric.root.copy()
-    for k in np.flatnonzero(may_bend[groups.shared]):
-        changes = draws[:, groups.shared[k]] - metric.centre[groups.shared[k]]
+    for k in np.flatnonzero(may_bend):
+        changes = all_changes[:, k]
         spread, best = changes.std(), _WORTHWHILE
         for b, offset in product(_SLOPES, _OFFSETS) if len(np.unique(changes)) >= _FEWEST else ():
             tried = [b, spread, 0.0, np.median(changes) - np.sign(b) * offset * spread]

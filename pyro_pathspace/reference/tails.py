@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .fit import Fitter
-from .parameters import Metric, lower_root
+from .parameters import Metric
 from .path_fit import score
 from .potential import Reference
 
@@ -86,10 +86,7 @@ def refitted_everywhere(fitter: Fitter, reference: Reference) -> tuple[Reference
     # No other parameter may depend on a linear one's u.
     order = np.argsort(np.isin(fitter.groups.shared, linear), kind="stable")
     metric = reference.metric.without_swell()
-    if linear:
-        root = np.empty_like(metric.root)
-        root[np.ix_(order, order)] = lower_root(metric.root[order])
-        metric = metric._replace(root=root)
+    metric = metric.in_order(order) if linear else metric
     refitted = reference.features._replace(corrected=True, refactored=True, linear=linear)
     candidate = reference._replace(metric=metric, features=refitted)
 

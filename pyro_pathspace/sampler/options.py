@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, dataclass
 from itertools import pairwise
 
@@ -57,12 +58,10 @@ class Budget:
 
     @classmethod
     def of(cls, size: int, function: Function, gradients: int = 1) -> Budget:
-        """For a native function that takes so many gradients of the model."""
+        """For a function that takes so many gradients of the model."""
+        if function.operations == math.inf:  # it runs eagerly
+            return cls(size, 2000 + 0.012 * size)
         return cls(size, (2 + 0.006 * size + _MICROSECONDS * function.operations) / gradients, 400)
-
-    @classmethod
-    def eager(cls, size: int) -> Budget:
-        return cls(size, 2000 + 0.012 * size)
 
     @property
     def handover(self) -> float:

@@ -48,17 +48,17 @@ class Guided:
 
     def __init__(self, model: GuidedModel, target: Target) -> None:
         self._model, self._target, self.layout = model, target, model.layout
-        self._prober = Prober(model.layout, model.density, model.draw_size)
+        self.prober = Prober(model.layout, model.density, model.draw_size)
         self.budget = Budget.of(model.layout.size, model.density)
-        self._search = Search(model, self._prober, self.budget.gradient)
+        self._search = Search(model, self.prober, self.budget.gradient)
 
     def _potential(self, surrogates: Surrogates, metric: Metric) -> Potential:
         self._model.use(surrogates)
-        return self._prober.potential(Reference(metric))
+        return self.prober.potential(Reference(metric))
 
     def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]:
         model, (starts, may_move, report) = self._model, outset
-        self._prober.draw_probes(min(self.budget.probe_pairs, 4), rng)
+        self.prober.draw_probes(min(self.budget.probe_pairs, 4), rng)
         if not may_move:
             point = model.point_of(self._target.values_at(starts[0]), model.blank, rng)
             mode = self._search.near(point)
@@ -74,7 +74,7 @@ class Guided:
 
     def _averaged(self, surrogates: Surrogates, metric: Metric) -> Surrogates:
         """Fitted over draws of the paths, rather than at their mode; kept if that is no worse."""
-        model, prober, theta = self._model, self._prober, metric.centre
+        model, prober, theta = self._model, self.prober, metric.centre
         probes = prober.path_probes[_pairs(prober)]
         current = score(self._potential(surrogates, metric), probes)
         for _ in range(2):
@@ -107,8 +107,8 @@ class Guided:
         for _ in range(rounds):
             potential = self._potential(surrogates, metric)
             qs = np.array([potential.locate(x) for x in xs])
-            old, metric = metric, rescale(self._prober, Reference(metric), qs).metric
-            if (metric.spreads(self._prober.groups) < 2 * old.spreads(self._prober.groups)).all():
+            old, metric = metric, rescale(self.prober, Reference(metric), qs).metric
+            if (metric.spreads(self.prober.groups) < 2 * old.spreads(self.prober.groups)).all():
                 break
         return surrogates, metric
 
@@ -122,7 +122,7 @@ class Guided:
         rounds: int,
     ) -> tuple[Surrogates, Metric]:
         """Fresh surrogates. If they are poor, a trial may prefer the old ones, or none at all."""
-        model, prober = self._model, self._prober
+        model, prober = self._model, self.prober
         prober.draw_probes(self.budget.probe_pairs, rng)
         centre = np.where(model.starts, 0.0, np.mean(window.parameters, 0))
         metric, few = metric._replace(centre=centre), points[:: -(-len(points) // _DRAWS)]
@@ -147,9 +147,7 @@ class Guided:
         for candidate in candidates():
             trial_rng = np.random.default_rng(seed)
             places = [self._place(*candidate, point, trial_rng) for point in few]
-            speed = speed_of(
-                places[0].potential, [p.state for p in places], self.budget, trial_rng, record
-            )[0]
+            speed = speed_of(places[0].potential, [p.state for p in places], trial_rng, record)[0]
             if speed > CLEARLY_BETTER * record:
                 best, record = candidate, speed
             if record * self.budget.transition(_FEW_STEPS) > 0.5:
@@ -165,8 +163,8 @@ class Guided:
             moved = partial(with_effects_of, self._model, old, new)
             here, *points = (point._replace(theta=moved(point.theta)) for point in (here, *points))
             window = replace(window, parameters=[*map(moved, window.parameters)])
-            spreads = np.where(stretch == 1, metric.spreads(self._prober.groups), 1.0)
-            old, metric = new, Metric.diagonal(self._prober.groups, centre, spreads)
+            spreads = np.where(stretch == 1, metric.spreads(self.prober.groups), 1.0)
+            old, metric = new, Metric.diagonal(self.prober.groups, centre, spreads)
         best = self._best_fit(old, metric, points, window, rng, 3)
         few = points[:: -(-len(points) // len(window.few()))]
         return Refit(
@@ -188,7 +186,7 @@ class Guided:
             is_last=window.is_last,
         )
         spreads = np.std(own.parameters, 0) + 1e-12
-        metric = Metric.diagonal(self._prober.groups, np.mean(own.parameters, 0), spreads)
+        metric = Metric.diagonal(self.prober.groups, np.mean(own.parameters, 0), spreads)
         best = self._best_fit(model.blank, metric, points, own, rng, 6)
         return [self._place(*best, point, rng) for point in points]
 
@@ -229,5 +227,5 @@ class Guided:
         tree = tree_flatten((Metric._fields[:-1], self._model.blank))[1]
         leaves = [arrays[f"reference.{k}"] for k in range(tree.num_leaves)]
         metric, surrogates = tree_unflatten(leaves, tree)
-        skew = arrays.get(SKEW, no_skew(len(self._prober.groups.shared)))
+        skew = arrays.get(SKEW, no_skew(len(self.prober.groups.shared)))
         return self._potential(surrogates, Metric._make([*metric, skew]))

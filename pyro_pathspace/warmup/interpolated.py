@@ -99,7 +99,7 @@ class Interpolated(Prior):
         if local is not None and (opens_a_tail or old.features.refactored):
             best = local
         else:
-            best = most_helpful(candidates(), fitter, self.budget, window.states, rng)
+            best = most_helpful(candidates(), fitter, window.states, rng)
         is_poor = new.features.corrected or best.features.corrected or not best.paths
         return self._refit_to(best, place, window, rng)._replace(is_poor=is_poor)
 

@@ -87,6 +87,7 @@ class Kind(Protocol):
 
     name: str
     layout: Layout
+    prober: Prober
     gibbs: Gibbs | None
 
     @property

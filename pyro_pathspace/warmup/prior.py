@@ -62,8 +62,7 @@ class Prior:
 
     @property
     def budget(self) -> Budget:
-        size = self.layout.size
-        return Budget.of(size, self._density) if self.is_native else Budget.eager(size)
+        return Budget.of(self.layout.size, self._density)
 
     def _unfitted(self) -> Reference:
         zeros = np.zeros(self.layout.parameters)

@@ -11,8 +11,8 @@ import numpy as np
 
 from .. import statistics
 from ..provenance import users_stacklevel
+from ..reference.metric_fit import bent_to_skew
 from ..reference.parameters import Groups
-from ..reference.skew import with_skew
 from ..sampler.chain import Chain, Tally, state_for
 from ..sampler.options import Options, moves_for, settings_for
 from ..sampler.tuning import Settings, worst
@@ -189,13 +189,15 @@ class Warmup:
         self._go_to(place)
 
     def _bend_to_skew(self, draws: np.ndarray) -> None:
-        chain, reference = self.chain, self.chain.potential.reference
-        places = np.arange(self.kind.layout.parameters)
-        may_bend = (places >= self.kind.layout.held) & ~np.isin(places, reference.features.linear)
-        metric = with_skew(chain.potential.groups, reference.metric, draws, may_bend)
-        if metric.skew[0].any():
-            chain.potential.use(reference._replace(metric=metric))
-            chain.state = state_for(chain.potential, chain.state.x, chain.rng)
+        chain, prober = self.chain, self.kind.prober
+        old = chain.potential.reference
+        with contextlib.suppress(*FAILED_FIT):
+            if (bent := bent_to_skew(prober, old, draws)) is not None:
+                state = state_for(prober.potential(bent), chain.state.x, chain.rng)
+                if state.is_valid and state.is_at(chain.state.x):
+                    chain.state = state
+                    return
+        prober.potential(old)
 
     def _add_joint_move(self, window: Window) -> None:
         """At once if the paths hold the parameters back; otherwise only to be measured."""

@@ -27,7 +27,6 @@ CLEARLY_BETTER = 1.3
 def most_helpful(
     candidates: Iterator[Reference],
     fitter: Fitter,
-    budget: Budget,
     states: Sequence[State],
     rng: np.random.Generator,
 ) -> Reference:
@@ -37,7 +36,7 @@ def most_helpful(
         potential = fitter.potential(reference)
         trial_rng = np.random.default_rng(seed)
         starts = [state_for(potential, state.x, trial_rng) for state in states]
-        speed, is_good = speed_of(potential, starts, budget, trial_rng, record)
+        speed, is_good = speed_of(potential, starts, trial_rng, record)
         if speed > CLEARLY_BETTER * record:
             best, record = reference, speed
         if is_good and best is reference and potential.cost == 1:
@@ -76,14 +75,12 @@ class Contest:
                     self.record, self.winner = speed, (kind, places[-1])
 
     def _speed(self, potential: Potential, starts: Sequence[State], to_beat: float) -> float:
-        budget = Budget.of(potential.layout.size, potential, potential.cost)
-        return speed_of(potential, starts, budget, np.random.default_rng(self._seed), to_beat)[0]
+        return speed_of(potential, starts, np.random.default_rng(self._seed), to_beat)[0]
 
 
 def speed_of(
     potential: Potential,
     starts: Sequence[State],
-    budget: Budget,
     rng: np.random.Generator,
     to_beat: float = 0.0,
 ) -> tuple[float, bool]:
@@ -94,6 +91,7 @@ def speed_of(
     layout, seen = potential.layout, watched(potential.layout)
     if not len(seen) or not all(start.is_valid for start in starts):
         return 0.0, False
+    budget = Budget.of(layout.size, potential, potential.cost)
     variance = np.var([start.x[seen] for start in starts], 0) + 1e-300
     velocities = rng.standard_normal((len(starts), layout.size - layout.held))
     move, speeds = Move(layout.held, layout.size, 1.0, 1), [0.0]
