@@ -1,5 +1,7 @@
 """Mesh-free Bayesian inference for SDE models in Pyro."""
 
+from .comparison.backtest import backtest
+from .comparison.evidence import evidence
 from .kernel.kernels import PathspaceHMC, PathspaceIndependence, PathspaceMALA, PathspaceRWM
 from .modelling.brownian import BrownianPathPrior
 from .modelling.diffusion import Diffusion
@@ -10,6 +12,7 @@ from .modelling.lamperti import LogLamperti, SqrtLamperti
 from .modelling.observations import EventTimes, PoissonProcess, VolatilityReturns
 from .modelling.reparam import DiffusionReparam
 from .warmup.sequence import ConvergenceWarning
+from .workflow.approximate import approximate
 from .workflow.chains import run_chains
 from .workflow.export import to_arviz
 from .workflow.forecast import forecast
@@ -32,7 +35,10 @@ __all__ = [
     "SqrtLamperti",
     "TimeGrid",
     "VolatilityReturns",
+    "approximate",
+    "backtest",
     "check_mesh",
+    "evidence",
     "forecast",
     "fractional_motion",
     "girsanov",

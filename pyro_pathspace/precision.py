@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import random
 import threading
 from collections.abc import Iterator
@@ -39,6 +40,18 @@ def fixed_randomness() -> Iterator[None]:
     with MODEL_LOCK, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         yield
+
+
+@contextmanager
+def own_randomness(seed: int | None) -> Iterator[np.random.Generator]:
+    """Seeds torch for a while, and gives a generator. With no seed, it draws one from torch."""
+    seed = int(torch.randint(2**62, ())) if seed is None else seed
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise ValueError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    with torch.random.fork_rng(devices=[]):
+        rng = np.random.Generator(np.random.SFC64(seed))
+        torch.default_generator.manual_seed(int(rng.integers(2**62)))
+        yield rng
 
 
 def seed_cpu(seed: int) -> None:

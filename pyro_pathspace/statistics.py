@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -87,3 +88,25 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     table = torch.special.ndtri(torch.from_numpy(shares)).numpy()
     np.put_along_axis(scores, order, table[first + last], -1)
     return scores.T.reshape(draws.shape)
+
+
+def kish_size(log_weights: np.ndarray) -> float:
+    """How many equally weighted draws these are worth."""
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the largest weights' tail (Zhang & Stephens 2009; Vehtari et al. 2024)."""
+    count = math.ceil(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
+    tail = np.exp(np.sort(log_weights)[-count - 1 :] - log_weights.max())
+    excess, points = tail[1:] - tail[0], 30 + math.isqrt(count)
+    if (quartile := excess[round(count / 4) - 1]) < 1e-300:
+        return 0.0 if tail[0] > 0.5 else math.inf
+    rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(1)
+    profile = count * (np.log(-rates / shapes) - shapes - 1)
+    rate = np.average(rates, weights=np.exp(profile - profile.max()))
+    return float((np.log1p(-rate * excess).sum() + 5) / (count + 10))

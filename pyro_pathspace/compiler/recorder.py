@@ -64,6 +64,8 @@ class Recorder(TorchDispatchMode):
         self.escape: str | None = None
         """How a value that depends on the input left the trace, if one did."""
         self.parameters: dict[str, Array] = {}
+        self.dials: dict[str, list[np.ndarray]] = {}
+        """For some of the parameters, a list that its place in compiled code must join."""
         self.seen: set[int | None] = set()
         """The storages that operations have read, since this was last cleared."""
         self._lower = Lowering(self.program, self.memory)

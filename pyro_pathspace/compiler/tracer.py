@@ -70,7 +70,10 @@ class Tracer(Recorder):
         if self.escape:
             raise Unsupported(self.escape)
         arrays = [self.array(output) for output in outputs]
-        return NativeFunction(self._example.size, self.array(value), arrays, self.parameters)
+        native = NativeFunction(self._example.size, self.array(value), arrays, self.parameters)
+        for name, places in self.dials.items():
+            places.append(native.parameters[name])
+        return native
 
 
 def _stack(name: str, root: FrameType | None) -> Stack:

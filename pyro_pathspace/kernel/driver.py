@@ -9,11 +9,9 @@ from typing import Any
 
 from pyro.infer import MCMC
 from pyro.infer.mcmc.api import _Worker
-from tqdm.auto import tqdm
 
+from ..progress import quiet_bar
 from ..warmup.kind import Report
-
-_QUIET_SECONDS = 2.0
 
 
 def _driver_of(kernel: object) -> Any:
@@ -35,15 +33,11 @@ def draws_the_driver_keeps(kernel: object) -> int:
 def search_bar(kernel: object) -> Iterator[Report]:
     """The driver's own bar does not move until the search is over. A short one shows nothing."""
     sampler = getattr(_driver_of(kernel), "sampler", None)
-    if getattr(sampler, "disable_progbar", True):
-        yield lambda share: None  # even a hidden bar takes a lock, which a forked child may not get
-        return
-    with tqdm(
-        total=100,
-        desc="Search",
-        bar_format="{desc}: {percentage:3.0f}% of its budget|{bar}| [{elapsed}]",
-        delay=_QUIET_SECONDS,
-        leave=False,
-        miniters=0,
-    ) as bar:
-        yield lambda share: bar.update(min(100 * share, 100) - bar.n)
+    with quiet_bar("Search", 100, not getattr(sampler, "disable_progbar", True)) as advance:
+        shown = 0.0
+
+        def report(share: float) -> None:
+            nonlocal shown
+            advance(-shown + (shown := min(100 * share, 100)))
+
+        yield report

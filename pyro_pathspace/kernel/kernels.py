@@ -15,6 +15,7 @@ from ..doubts import doubt
 from ..posterior.initial import InitStrategy
 from ..sampler.options import Options
 from ..sampler.tuning import Settings
+from . import snapshot
 from .driver import draws_the_driver_keeps, search_bar
 from .gibbs import GibbsFn
 from .memory import require_room
@@ -194,7 +195,12 @@ class PathspaceHMC(MCMCKernel):
 
     def diagnostics(self) -> dict[str, Any]:
         """Of the latest chain, after warm-up."""
-        return {} if self._record is None else self._record.diagnostics()
+        if self._record is None:
+            return {}
+        is_sampling = self._run is not None and not self._run.warmup_left
+        return self._record.diagnostics(
+            snapshot.take(self._run) if self._run and is_sampling else None
+        )
 
     def cleanup(self) -> None:
         self._codec = self._run = self._given = None

@@ -45,15 +45,26 @@ class Record:
         accept_prob = tally.accept_prob / tally.transitions if tally.transitions else 1.0
         self.per_draw.append((accept_prob, tally.evaluations, tally.diverged))
 
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self, last_state: Any = None) -> Diagnostics:
         columns = PerDraw({n: [row[k] for row in self.per_draw] for k, n in enumerate(PER_DRAW)})
-        return {
-            "acceptance rate": self.acceptance_rate,
-            "divergences": [i for i, diverged in enumerate(columns["diverged"]) if diverged],
-            "gradient evaluations": int(sum(columns["evaluations"])),
-            **self.settings,
-            "per draw": columns,
-        }
+        found = Diagnostics(
+            {
+                "acceptance rate": self.acceptance_rate,
+                "divergences": [i for i, diverged in enumerate(columns["diverged"]) if diverged],
+                "gradient evaluations": int(sum(columns["evaluations"])),
+                **self.settings,
+                "per draw": columns,
+            }
+        )
+        found.last_state = last_state
+        return found
+
+
+class Diagnostics(dict[str, Any]):
+    """The only thing of a chain's that Pyro's driver keeps, besides its draws."""
+
+    last_state: Any = None
+    """A snapshot, from which ``evidence`` goes on."""
 
 
 class PerDraw(dict[str, list[float]]):

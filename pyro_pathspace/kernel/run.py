@@ -20,7 +20,6 @@ from .recipe import Recipe
 from .record import Record
 
 _STARTS = 6
-_BATCH = 20_000  # microseconds of native code, between looks at the clock
 
 
 def starting_points(codec: Codec, values: Params, warmup_steps: int) -> list[np.ndarray]:
@@ -69,17 +68,16 @@ class Run:
 
     def sample(self, count: int, is_over: Callable[[], bool] = lambda: False) -> np.ndarray:
         """A row for each draw after warm-up: at least one, and at most ``count``."""
-        chain, kind, batches, done = self.chain, self.warmup.kind, [], 0
-        sweeps = chain.sweeps * self.recipe.thin
-        steps = sum(move.num_steps * 2**move.doublings for move in chain.moves)
-        most = max(int(_BATCH / sweeps / kind.budget.transition(steps * chain.potential.cost)), 1)
-        while not done or (done < count and not is_over()):
-            trail = chain.new_trail(max(min(most, count - done), 1))
-            for tally in chain.iterate(sweeps, len(trail), trail):
+        rows = []
+        for trail, tallies in self.chain.batches(
+            self.chain.sweeps * self.recipe.thin, max(count, 1)
+        ):
+            for tally in tallies:
                 self.record.add(tally)
-            batches.append(self.codec.pack(kind.draws(trail)))
-            done += len(trail)
-        return np.vstack(batches)
+            rows.append(self.codec.pack(self.warmup.kind.draws(trail)))
+            if is_over():
+                break
+        return np.vstack(rows)
 
     def move_to(self, params: Mapping[str, Any]) -> None:
         codec, kind = self.codec, self.warmup.kind

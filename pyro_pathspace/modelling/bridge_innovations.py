@@ -84,24 +84,28 @@ class BridgeInnovations(Coordinates):
         return torch.where(arrives, goal, mean + self.scheme.times(root, dx))
 
     def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        scheme, dx = self.scheme, x.diff(dim=0)
-        t, dt, _, wait, arrives, *given = outlook = self._outlook(fixed)
-        states = solve(self._step, fixed[0], (dx, *outlook))
-        left, root = scheme.launch(states[:-1], given)[0], self._proposal(states[:-1], *outlook)[1]
-        if scheme.name != "euler":
-            noise, stretch = scheme.innovations(t, dt, states, *given)
-            proposed = torch.where(arrives, 0.0, log_normal(dx, dt) - scheme.log_stretch(root))
-            return states, (log_normal(noise, dt) - stretch - proposed).sum((0, -1))
-        euler_root = scheme.root_at(t, left)
-        # Past a coordinate's last observation the proposal is the Euler step, singular or not.
-        differs = torch.ones_like(arrives) if scheme.is_matrix else wait > 0
-        if not scheme.is_matrix:
-            euler_root, root = (torch.where(differs, r, 1.0) for r in (euler_root, root))
-        noise = scheme.over(euler_root, states[1:] - left - scheme.drift_at(t, left) * dt)
-        target = log_normal(noise, dt) - scheme.log_stretch(euler_root)
-        proposed = torch.where(arrives, 0.0, log_normal(dx, dt) - scheme.log_stretch(root))
-        weight = torch.where(differs, target - proposed, 0.0).sum((0, -1))
+        outlook = self._outlook(fixed)
+        states = solve(self._step, fixed[0], (x.diff(dim=0), *outlook))
+        weight = self._weights(x.diff(dim=0), states, outlook).sum(0)
         return states, weight.masked_fill(~states[-1].isfinite().all(-1), -torch.inf)
+
+    def step_weights(self, x: torch.Tensor, states: torch.Tensor) -> torch.Tensor:
+        return self._weights(x.diff(dim=0), states, self._outlook(states))
+
+    def _weights(
+        self, dx: torch.Tensor, states: torch.Tensor, outlook: tuple[torch.Tensor, ...]
+    ) -> torch.Tensor:
+        scheme, (t, dt, _, wait, arrives, *given) = self.scheme, outlook
+        root, differs = self._proposal(states[:-1], *outlook)[1], torch.ones_like(arrives)
+        if scheme.name != "euler" or scheme.is_matrix:
+            noise, stretch = scheme.innovations(t, dt, states, *given)
+        else:  # past a coordinate's last observation the proposal is the step, singular or not
+            left, differs = scheme.launch(states[:-1], given)[0], wait > 0
+            own, root = (torch.where(differs, r, 1.0) for r in (scheme.root_at(t, left), root))
+            noise = (states[1:] - left - scheme.drift_at(t, left) * dt) / own
+            stretch = scheme.log_stretch(own)
+        proposed = torch.where(arrives, 0.0, log_normal(dx, dt) - scheme.log_stretch(root))
+        return torch.where(differs, log_normal(noise, dt) - stretch - proposed, 0.0).sum(-1)
 
     def _inverse(
         self, states: torch.Tensor, fixed: torch.Tensor, fresh: torch.Tensor

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..compiler.solve import solve
@@ -18,6 +19,7 @@ from .brownian import BrownianPathPrior
 from .diffusion import Diffusion, running_sum
 from .fractional import announce_long_memory
 from .functionals import change_of_drift
+from .scheme import log_normal
 
 
 class Coordinates:
@@ -43,6 +45,10 @@ class Coordinates:
         fixed = diffusion.pinned_values(path.select(-diffusion.event_dim, 0))
         return diffusion.from_time_first(self._inverse(diffusion.time_first(path), fixed, fresh))
 
+    def step_weights(self, x: torch.Tensor, states: torch.Tensor) -> torch.Tensor:
+        """The log weight by steps, each given those before; time-first. Only bridges have it."""
+        raise NotImplementedError
+
     def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         raise NotImplementedError
 
@@ -52,9 +58,9 @@ class Coordinates:
         raise NotImplementedError
 
     def _by_density(self, states: torch.Tensor, dx: torch.Tensor) -> torch.Tensor:
-        """The log of the path's density, over that of Brownian motion with increments ``dx``."""
+        """The log of each step's density, over that of Brownian motion's increment ``dx``."""
         (noise, stretch), dt = self.diffusion.innovations(states), self.diffusion.clock(dx)[1]
-        return (0.5 * (dx * dx - noise * noise) / dt - stretch).sum((0, -1))
+        return (0.5 * (dx * dx - noise * noise) / dt - stretch).sum(-1)
 
     def _jumps(self, like: torch.Tensor) -> torch.Tensor | float:
         """The sum of the impulses before each node, where it simply shifts the working path."""
@@ -84,26 +90,47 @@ class UnitVolatility(Coordinates):
 
     def _line(self, ends: torch.Tensor) -> torch.Tensor:
         jumps = self._jumps(ends)
-        if torch.is_tensor(jumps):
-            return self.prior.gaps.line((ends - jumps).movedim(0, -1)).movedim(-1, 0) + jumps
-        return self.prior.gaps.line(ends.movedim(0, -1)).movedim(-1, 0)
+        return self.prior.gaps.line((ends - jumps).movedim(0, -1)).movedim(-1, 0) + jumps
+
+    def _working(self, x: torch.Tensor, fixed: torch.Tensor) -> torch.Tensor:
+        scheme, line = self.scheme, self._line(self.scheme.to_working(fixed))
+        return line + (scheme.times(self._root(x, fixed), x) if scheme.lamperti is None else x)
+
+    def _root(self, x: torch.Tensor, fixed: torch.Tensor) -> torch.Tensor:
+        return self.scheme.root_at(self.diffusion.clock(x)[0][:1], fixed[:1])
+
+    def _against_motion(self, x: torch.Tensor, states: torch.Tensor) -> torch.Tensor:
+        """Each step's log weight, were ``x`` free Brownian motion."""
+        if self.scheme.lamperti is None:
+            stretch = self.scheme.log_stretch(self._root(x, states))
+        else:
+            stretch = -self.scheme.lamperti_slope(states[1:]).abs().log()
+        observed = self.diffusion.time_first(self.diffusion.known)[1:]
+        return torch.where(observed, 0.0, stretch).sum(-1) + self._by_density(states, x.diff(dim=0))
+
+    def step_weights(self, x: torch.Tensor, states: torch.Tensor) -> torch.Tensor:
+        """A bridge is Brownian motion, reweighted by its density of being at the next pin."""
+        gaps = self.prior.gaps
+
+        def closing(values: torch.Tensor, wait: np.ndarray) -> torch.Tensor:
+            is_open = (wait == 0) | (wait == math.inf)
+            is_open, span = (
+                torch.from_numpy(a).expand(*x.shape[1:], -1).movedim(-1, 0)
+                for a in (is_open, np.where(is_open, 1.0, wait))
+            )
+            return torch.where(is_open, 0.0, log_normal(values, span)).sum(-1)
+
+        left = gaps.remaining[..., 1:]
+        weights = self._against_motion(x, states) + closing(x[:-1], left + gaps.steps)
+        possible = self.scheme.is_state(self._working(x, states))[1:].all(-1)
+        return (weights - closing(x[1:], left)).masked_fill(~possible, -math.inf)
 
     def _of_any_scheme(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[Any, torch.Tensor]:
-        scheme, line = self.scheme, self._line(self.scheme.to_working(fixed))
         closing = torch.as_tensor(self.prior.gaps.log_density_of_closing(), dtype=x.dtype).sum(-1)
-        root = scheme.root_at(self.diffusion.clock(x)[0][:1], fixed[:1])
         states, weight = self._from_working(
-            line + (scheme.times(root, x) if scheme.lamperti is None else x),
-            fixed,
-            closing.expand(x.shape[1:-1]),
+            self._working(x, fixed), fixed, closing.expand(x.shape[1:-1])
         )
-        if scheme.lamperti is None:
-            stretch = scheme.log_stretch(root)
-        else:
-            stretch = -scheme.lamperti_slope(states[1:]).abs().log()
-        observed = self.diffusion.time_first(self.diffusion.known)[1:]
-        weight = weight + torch.where(observed, 0.0, stretch).sum((0, -1))
-        return states, weight + self._by_density(states, x.diff(dim=0))
+        return states, weight + self._against_motion(x, states).sum(0)
 
     def _forward(self, x: torch.Tensor, fixed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         scheme = self.scheme
@@ -139,7 +166,7 @@ class UnitVolatility(Coordinates):
         scheme = self.scheme
         x = scheme.to_working(states) - self._line(scheme.to_working(fixed))
         if scheme.lamperti is None:
-            x = scheme.over(scheme.root_at(self.diffusion.clock(x)[0][:1], fixed[:1]), x)
+            x = scheme.over(self._root(x, fixed), x)
         return x.masked_fill(self.diffusion.time_first(self.prior.support.pinned), 0.0)
 
 
@@ -155,7 +182,9 @@ class UnitIncrements(Coordinates):
         states = fixed + running_sum(self.scheme.times(root, dx))
         if not self.scheme.is_plain:
             states = states + self._jumps(x)
-            return states, self._by_density(states, dx) + self.scheme.log_stretch(root).sum((0, -1))
+            return states, (
+                self._by_density(states, dx) + self.scheme.log_stretch(root).sum(-1)
+            ).sum(0)
         drift = self.scheme.over(root, self.scheme.drift_at(t, states[:-1]))
         return states, change_of_drift(drift, dx, dt).sum(-1)
 

@@ -17,6 +17,7 @@ from ..modelling.observations import EventTimes, PoissonProcess
 from ..modelling.pins import OutsideSupport
 from ..provenance import users_line
 
+EXPOSURE = "exposure"  # in a site's `infer`: a weight for each term, as a backtest sets them
 _BOUNDS = ("lower_bound", "upper_bound")
 
 
@@ -57,6 +58,10 @@ class Site:
         return self.mask is not None or torch.is_tensor(self.scale) or self.scale != 1
 
     @property
+    def is_scaled(self) -> bool:
+        return bool((torch.as_tensor(self.scale) != 1).any())
+
+    @property
     def is_data(self) -> bool:
         """Observed, and neither a factor nor a deterministic value."""
         return self.msg["is_observed"] and not isinstance(self.law, dist.Unit | dist.Delta)
@@ -94,6 +99,14 @@ class Site:
 
     def log_prob(self) -> torch.Tensor:
         """Masked and scaled, for each independent observation."""
+        return self.exposed(self.whole_log_prob())
+
+    def exposed(self, terms: torch.Tensor) -> torch.Tensor:
+        exposure = self.msg["infer"].get(EXPOSURE)
+        return terms if exposure is None else torch.where(exposure > 0, exposure * terms, 0.0)
+
+    def whole_log_prob(self) -> torch.Tensor:
+        """Whatever the exposure."""
         if self.is_off:
             return torch.zeros(())
         if isinstance(self.law, dist.Delta) and self.value is self.law.v:

@@ -32,7 +32,7 @@ from ..modelling.reparam import (
 )
 from ..modelling.scheme import Linearity
 from ..modelling.times import LATENT_MESH
-from .site import Site
+from .site import EXPOSURE, Site
 from .slots import MAX_UNKNOWNS, Key, Role, Slot
 
 SITES_CHANGE = (
@@ -76,6 +76,7 @@ class Walk(Messenger):
         self.sites: dict[str, Site] = {}
         self.free: dict[Key, torch.Tensor] = {}
         self.coordinates: dict[str, Coordinates] = {}
+        self.step_weights: dict[str, torch.Tensor] = {}
         self._corrections: dict[str, Callable[[], torch.Tensor]] = {}
         self._paths: list[PathDistribution] = []
 
@@ -189,6 +190,10 @@ class Walk(Messenger):
             self._register((name, "value"), site, "path", x, prior)
             start, start_weight = settle_start(law, drawn)
             path, path_weight = self.to_path(site, x, start)
+            if EXPOSURE in site.msg["infer"]:
+                steps = coordinates.step_weights(law.time_first(x), law.time_first(path))
+                self.step_weights[name] = steps = steps.movedim(0, -1)
+                path_weight = site.exposed(steps).sum(-1)
             weight = start_weight + path_weight
         else:
             prior = law

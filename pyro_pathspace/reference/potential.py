@@ -123,6 +123,14 @@ class Potential(Function):
         self.raise_pending()
         return q
 
+    @property
+    def log_normaliser(self) -> float:
+        """The log evidence, less that of the mean of ``exp(-Ψ)`` under ``N(0, I)``."""
+        metric, blocks = self.reference.metric, self.layout.blocks if self.reference.paths else ()
+        volume = sum(np.linalg.slogdet(root)[1].sum() for root in (metric.root, metric.local_root))
+        of_prior = sum(brownian(block).log_scale.sum() for block in blocks)
+        return float(volume + 0.5 * self.layout.parameters * np.log(2 * np.pi) - of_prior)
+
     @cached_property
     def unused(self) -> np.ndarray:
         """The coordinates of ``q`` that belong to pinned nodes."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from operator import add
 
@@ -10,10 +10,12 @@ import numpy as np
 
 from ..reference.potential import Potential
 from .native import NO_TRAIL, iterate, transition
+from .options import Budget
 from .transition import Move, Outcome, State
 from .u_turn import until_u_turn
 
 Gibbs = Callable[[np.ndarray], np.ndarray]
+_BATCH = 20_000  # microseconds of native code
 
 
 @dataclass
@@ -64,6 +66,18 @@ class Chain:
             if trail.size:
                 trail[number] = self.state.out[len(self.state.q) :]
         return tallies
+
+    def batches(self, sweeps: int, count: int) -> Iterator[tuple[np.ndarray, list[Tally]]]:
+        """So many iterations, as trails with their tallies. No batch takes long, or much room."""
+        most = max(int(_BATCH / self.microseconds(sweeps)), 1)
+        for done in range(0, count, most):
+            trail = self.new_trail(min(most, count - done))
+            yield trail, self.iterate(sweeps, len(trail), trail)
+
+    def microseconds(self, sweeps: int) -> float:
+        """Modelled, and at most."""
+        steps = sum(move.share * move.num_steps * 2**move.doublings for move in self.moves)
+        return sweeps * Budget.of(len(self.state.q), self.potential).transition(steps)
 
     def new_trail(self, count: int) -> np.ndarray:
         return np.empty((count, len(self.state.out) - len(self.state.q)))

@@ -23,7 +23,7 @@ from ..sampler.chain import Gibbs, state_for
 from ..sampler.options import Budget
 from ..sampler.transition import State
 from .guided_search import Search
-from .kind import SKEW, Findings, Outset, Place, Refit, Values, Window, typical_point
+from .kind import SKEW, Findings, Outset, Place, Refit, Values, Window, at_most, typical_point
 from .surrogates import about, measured, recentred_effects, responding, with_effects_of
 from .trial import CLEARLY_BETTER, speed_of
 
@@ -125,7 +125,7 @@ class Guided:
         model, prober = self._model, self.prober
         prober.draw_probes(self.budget.probe_pairs, rng)
         centre = np.where(model.starts, 0.0, np.mean(window.parameters, 0))
-        metric, few = metric._replace(centre=centre), points[:: -(-len(points) // _DRAWS)]
+        metric, few = metric._replace(centre=centre), at_most(_DRAWS, points)
 
         def widened(fit: tuple[Surrogates, Metric]) -> tuple[Surrogates, Metric]:
             return fit[0], window.widened(prober, Reference(fit[1]), 0.7).metric
@@ -166,7 +166,7 @@ class Guided:
             spreads = np.where(stretch == 1, metric.spreads(self.prober.groups), 1.0)
             old, metric = new, Metric.diagonal(self.prober.groups, centre, spreads)
         best = self._best_fit(old, metric, points, window, rng, 3)
-        few = points[:: -(-len(points) // len(window.few()))]
+        few = at_most(len(window.few()), points)
         return Refit(
             self._place(*best, here, rng),
             lambda: [self._place(*best, point, rng).state for point in few],

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -23,6 +24,12 @@ Report = Callable[[float], Any]  # takes the share of the search's budget that i
 FAILED_FIT = (np.linalg.LinAlgError, FloatingPointError, OverflowError)
 SKEW = "reference.0.skew"  # an array that a checkpoint may lack
 _FEW = 16
+Item = TypeVar("Item")
+
+
+def at_most(count: int, items: Sequence[Item]) -> list[Item]:
+    """Evenly spaced, from the first."""
+    return list(items[:: math.ceil(len(items) / count)])
 
 
 class Outset(NamedTuple):
@@ -66,11 +73,16 @@ class Window:
     states: list[State] = field(default_factory=list)
     is_last: bool = False
 
+    def add(self, state: State, layout: Layout, is_kept: bool) -> None:
+        self.parameters.append(state.x[: layout.parameters].copy())
+        self.total += state.x
+        self.states += [state] * is_kept
+
     def mean(self) -> np.ndarray:
         return self.total / len(self.parameters)
 
     def few(self) -> list[State]:
-        return self.states[:: -(-len(self.states) // _FEW)]
+        return at_most(_FEW, self.states)
 
     def widened(self, prober: Prober, reference: Reference, weight: float) -> Reference:
         if prober.layout.parameters == prober.layout.discrete:

@@ -15,6 +15,7 @@ from ..reference.metric_fit import bent_to_skew
 from ..reference.parameters import Groups
 from ..sampler.chain import Chain, Tally, state_for
 from ..sampler.options import Options, moves_for, settings_for
+from ..sampler.transition import State
 from ..sampler.tuning import Settings, worst
 from .kind import FAILED_FIT, Findings, Kind, Outset, Place, Refit, Window
 from .kinds import Kinds
@@ -100,6 +101,20 @@ class Warmup:
                         next(stage, None)
                 yield done == count
 
+    def relocate(self) -> bool:
+        """After the model's density has changed. False if the chain's values are now impossible."""
+        chain = self.chain
+        state = State.at(chain.potential, chain.state.q)
+        if not state.is_at(chain.state.x):  # a reference that is refitted at each θ has moved too
+            state = state_for(chain.potential, chain.state.x, chain.rng)
+        chain.state = state if state.is_valid else chain.state
+        return state.is_valid
+
+    def rewind(self, length: int) -> None:
+        """To before the last fit, with stages as long as in a warm-up of this ``length``."""
+        self.stage, self.length, self.findings = _REFITS - 1, length, Findings()
+        self.chain = self._first_chain(self.kind, self._place, self.chain.rng)
+
     def finish(self) -> None:
         self._go_to(self.kind.confirmed(self._place))
         self.chain.gibbs = self.kind.gibbs
@@ -131,10 +146,7 @@ class Warmup:
             tune_steps(chain, self._settings, budget.repeats, count, _EARLY_STEPS)
         ):
             if done >= count // 5:
-                window.parameters.append(chain.state.x[: layout.parameters].copy())
-                window.total += chain.state.x
-                if done % spacing == 0:
-                    window.states.append(chain.state)
+                window.add(chain.state, layout, is_kept=done % spacing == 0)
             yield
         if count < _SHORTEST_REFIT:
             return

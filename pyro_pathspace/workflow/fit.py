@@ -60,7 +60,7 @@ class Fit:
         self.chains, self.length = next(iter(self.draws.values())).shape[:2]
         with fixed_randomness():
             codec = self.recipe.prepare(self.args, self.kwargs)
-        self.doubts = codec.target.doubts
+        self.target, self.doubts = codec.target, codec.target.doubts
         self.sites, self.kept = codec.target.example.sites, codec.kept
         self.latent = [n for n in self.sites if n in codec.target.latent_names]
         self.summed = sorted(codec.target.plan.summed)

@@ -110,6 +110,10 @@ def _draw_bands(
     for path in series[np.linspace(0, len(series) - 1, draws).astype(int)]:
         panel.plot(times, path, color="C1", alpha=0.45, linewidth=0.5)
     panel.plot(times, np.median(series, 0), color="C0", linewidth=1.4, label="median")
+    label_dates(panel, times)
+
+
+def label_dates(panel: Any, times: np.ndarray) -> None:
     if times.dtype.kind == "M":
         formatter = require("matplotlib.dates", "plot").ConciseDateFormatter
         panel.xaxis.set_major_formatter(formatter(panel.xaxis.get_major_locator()))

@@ -85,4 +85,4 @@ def _diagnostics(chain: Progress, count: int) -> dict[str, Any]:
     facts, rows = chain.state.facts, np.vstack(chain.statistics)[:count].tolist()
     per_draw = [(accept_prob, int(cost), bool(diverged)) for accept_prob, cost, diverged in rows]
     record = Record(facts["settings"], facts["accepted"], facts["transitions"], per_draw)
-    return record.diagnostics()
+    return record.diagnostics(chain.state)

@@ -42,9 +42,10 @@ class Table(Mapping[str, Any]):
 def _cell(field: str, value: Any) -> str:
     if value is None or isinstance(value, str):
         return value or ""
-    if field.startswith("ess"):
+    if field.startswith("ess") or field == "count":
         return f"{value:.0f}"
-    return format(value, {"r_hat": ".3f", "shift": "+.2f", "error": ".2f"}.get(field, ".4g"))
+    is_fixed = field in ("error", "nats", "log_score", "standard_error", "inside_50", "inside_90")
+    return format(value, ".2f" if is_fixed else {"r_hat": ".3f", "shift": "+.2f"}.get(field, ".4g"))
 
 
 def rows_of(name: str, draws: np.ndarray, is_path: bool) -> Iterator[tuple[str, np.ndarray]]:

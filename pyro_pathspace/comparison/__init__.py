@@ -1,0 +1,1 @@
+"""Whether a model predicts, and whether it beats another: evidence and backtests."""

@@ -1,0 +1,48 @@
+"""The sampler's compiled routines do what the same text does in Python."""
+
+import numpy as np
+import pytest
+
+from pyro_pathspace.compiler import PythonFunction
+from pyro_pathspace.compiler.routine import compile_routines
+from pyro_pathspace.sampler import native, transition
+from pyro_pathspace.sampler.transition import Move, State
+
+
+def quartic(q):
+    return (q**4).sum(), np.concatenate([4 * q**3, q])
+
+
+@pytest.mark.filterwarnings("ignore:overflow", "ignore:invalid value")
+def test_compiled_and_interpreted_chains_are_the_same(monkeypatch):
+    potential = PythonFunction(quartic, 3, 6)
+    moves = [
+        Move(0, 1, 0.4, 1, kicks=False, share=0.5),
+        Move(1, 3, 0.7, 3, jitter=True, retries=True),
+    ]
+
+    def run():
+        trail, rng = np.empty((60, 3)), np.random.default_rng(0)
+        start = State.at(potential, np.array([0.5, -1.0, 0.2]))
+        state, tallies = native.iterate(potential, start, moves, rng, 2, 60, trail)
+        assert (start.q == [0.5, -1.0, 0.2]).all() and (state.x == trail[-1]).all()
+        return trail, tallies
+
+    def interpreted(*args):
+        return transition.iterations(*args[:-3], args[-3].ravel(), args[-2].ravel(), args[-1])
+
+    compiled = run()
+    monkeypatch.setattr(native, "routines", lambda: {transition.iterations: interpreted})
+    for found, expected in zip(compiled, run(), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+    assert compiled[1][:, 3].max() > 2 * (1 + 3), "no proposal was retried"
+
+
+def mixes_kinds(count: int) -> int:
+    count = count / 2
+    return count
+
+
+def test_a_variable_keeps_its_kind():
+    with pytest.raises(TypeError, match="mixes_kinds"):
+        compile_routines(mixes_kinds)
