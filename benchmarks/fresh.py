@@ -46,6 +46,22 @@ def answer_by_numpyro(inputs, draws, seed):
     Nuts(form_of("sp500", arrays), 500, draws).run(start, seed)
 
 
+def chains(count, may_fork, seed):
+    """Seconds of a default run of `sp500`, imports aside."""
+    import threading
+
+    import torch
+
+    from pyro_pathspace import examples, run_chains
+
+    torch.set_default_dtype(torch.float64)
+    if not may_fork:  # as in a notebook
+        threading.Thread(target=threading.Event().wait, daemon=True).start()
+    workload, began = examples.sp500(), time.perf_counter()
+    run_chains(workload.model, *workload.args, num_chains=count, seed=seed, progress=False)
+    return time.perf_counter() - began
+
+
 def _peak_megabytes():
     """Linux only. `getrusage` would not do: it starts from the parent's peak."""
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3

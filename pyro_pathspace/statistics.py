@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-_CHUNK = 500_000  # values worked on at once
+_CHUNK = 64_000  # values worked on at once, which then stay in the cache
+_FIRST_LAGS = 12
 
 
 def split(draws: np.ndarray) -> np.ndarray:
@@ -32,19 +33,41 @@ def scale_reduction(draws: np.ndarray) -> np.ndarray:
 
 def autocorrelation_time(draws: np.ndarray) -> np.ndarray:
     """By Geyer's initial monotone sequence."""
-    length = draws.shape[1]
-    within, overall = _variances(draws)
-    spectrum = np.fft.rfft(draws - draws.mean(1, keepdims=True), 2 * length, axis=1)
-    covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :length].mean(0) / length
+    series = np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)
+    return _times(series).reshape(draws.shape[2:])
+
+
+def _times(series: np.ndarray) -> np.ndarray:
+    """Of ``(columns, chains, draws)``. Most sequences end early, and need no Fourier transform."""
+    _, chains, length = series.shape
+    means = series.mean(-1, dtype=np.float64)
+    centred = np.ascontiguousarray(series - means[..., None])
+    between = means.var(1, ddof=1) if chains > 1 else np.zeros(len(series))
+    lags = range(min(_FIRST_LAGS, length))
+    sums = [
+        np.einsum("ijk,ijk->i", centred[..., lag:], centred[..., : length - lag]) for lag in lags
+    ]
+    times, goes_on = _geyer(np.array(sums) / (chains * length), between, length)
+    if goes_on.any():
+        spectrum = torch.fft.rfft(torch.from_numpy(centred[goes_on]), 2 * length)
+        sums = torch.fft.irfft((spectrum * spectrum.conj()).mean(1))[:, :length].numpy()
+        times[goes_on] = _geyer(sums.T / length, between[goes_on], length)[0]
+    return np.asarray(np.maximum(times, 1 / np.log10(chains * length)))
+
+
+def _geyer(
+    covariance: np.ndarray, between: np.ndarray, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the autocovariances at the first few lags; and whether more would count."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        correlation = 1 - (within - covariance) / overall
+        within = covariance[0] * length / (length - 1)
+        correlation = 1 - (within - covariance) / (covariance[0] + between)
     correlation[0] = 1
-    pairs = correlation[: length - 1 : 2] + correlation[1::2]
+    pairs = correlation[: len(correlation) - 1 : 2] + correlation[1::2]
     monotone = np.minimum.accumulate(np.maximum(pairs, 0))
     kept = (monotone > 0).sum(0, keepdims=True)
-    next_even = np.take_along_axis(correlation, np.minimum(2 * kept, length - 1), 0)[0]
-    time = 2 * monotone.sum(0) - 1 + np.maximum(next_even, 0)
-    return np.asarray(np.maximum(time, 1 / np.log10(len(draws) * length)))
+    next_even = np.take_along_axis(correlation, np.minimum(2 * kept, len(correlation) - 1), 0)[0]
+    return 2 * monotone.sum(0) - 1 + np.maximum(next_even, 0), kept[0] == len(pairs)
 
 
 class Mixing(NamedTuple):
@@ -61,33 +84,45 @@ def mixing(draws: np.ndarray) -> Mixing:
 
 
 def _mixing(draws: np.ndarray) -> np.ndarray:
-    low, middle, high = np.quantile(draws, (0.05, 0.5, 0.95), axis=(0, 1))
-    halves = split(draws)
-    bulk, folded = _normal_scores(halves), _normal_scores(np.abs(halves - middle))
+    """Each column's draws are laid side by side, and sorted once."""
+    halves = np.ascontiguousarray(np.moveaxis(split(draws), -1, 0))
+    rows = halves.reshape(len(halves), -1)
+    order = rows.argsort(-1) + rows.shape[1] * np.arange(len(rows))[:, None]
+    ranked = rows.take(order)
+    every = ranked if rows.size == draws.size else np.sort(draws.reshape(-1, len(rows)).T)
+    places = np.array([0.05, 0.5, 0.95]) * (every.shape[1] - 1)
+    below, above = (every[:, ends.astype(np.int64)] for ends in (np.floor(places), np.ceil(places)))
+    low, middle, high = (below + (above - below) * (places % 1)).T[..., None]
+    distances = np.abs(ranked - middle)
+    by_distance = distances.argsort(-1) + rows.shape[1] * np.arange(len(rows))[:, None]
+    bulk, folded = (
+        _normal_scores(*pair).reshape(halves.shape)
+        for pair in ((ranked, order), (distances.take(by_distance), order.take(by_distance)))
+    )
     # A tail that ties leave empty, as a discrete site's may be, says nothing.
-    tail = np.fmin(*(effective_size((halves <= edge) * 1.0) for edge in (low, high)))
-    r_hat = np.fmax(scale_reduction(bulk), scale_reduction(folded))
-    size = effective_size(bulk)
-    return np.array([size, np.where(np.isnan(tail), size, tail), r_hat])
+    tail = np.fmax(*(_times(halves <= edge[..., None]) for edge in (low, high)))
+    r_hat = np.fmax(*(scale_reduction(np.moveaxis(scores, 0, -1)) for scores in (bulk, folded)))
+    time = _times(bulk)
+    return np.array(
+        [rows.shape[1] / time, rows.shape[1] / np.where(np.isnan(tail), time, tail), r_hat]
+    )
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:
     return np.asarray(draws.shape[0] * draws.shape[1] / autocorrelation_time(draws))
 
 
-def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Ties, which every rejection makes, share their mean rank."""
-    rows = np.ascontiguousarray(draws.reshape(-1, draws.shape[2]).T)
-    count, order = rows.shape[1], rows.argsort(-1)
-    is_new = np.diff(np.take_along_axis(rows, order, -1), prepend=-np.inf, append=np.inf) != 0
-    places = np.arange(count)
-    first = np.maximum.accumulate(np.where(is_new[:, :-1], places, 0), -1)
-    last = np.minimum.accumulate(np.where(is_new[:, 1:], places, count)[:, ::-1], -1)[:, ::-1]
+def _normal_scores(ranked: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Of sorted rows, put back at the flat places ``order``. Ties share their mean rank."""
+    count, is_new = ranked.shape[1], np.ones(ranked.shape, bool)
+    is_new[:, 1:] = ranked[:, 1:] != ranked[:, :-1]
+    firsts = np.flatnonzero(is_new)
+    lengths, scores = np.diff(firsts, append=ranked.size), np.empty(ranked.size)
     shares = (np.arange(2 * count - 1) / 2 + 0.625) / (count + 0.25)
-    scores = np.empty(rows.shape)
     table = torch.special.ndtri(torch.from_numpy(shares)).numpy()
-    np.put_along_axis(scores, order, table[first + last], -1)
-    return scores.T.reshape(draws.shape)
+    ranks = np.broadcast_to(np.arange(count), ranked.shape)[is_new]
+    scores[order.ravel()] = table[2 * ranks + lengths - 1].repeat(lengths)
+    return scores
 
 
 def kish_size(log_weights: np.ndarray) -> float:

@@ -39,7 +39,7 @@ def test_compiled_and_interpreted_chains_are_the_same(monkeypatch):
 
 
 def mixes_kinds(count: int) -> int:
-    count = count / 2
+    count /= 2
     return count
 
 

@@ -165,9 +165,9 @@ class _Reader:
             yield "The site's law cannot be drawn from, so it has no PIT or quantiles."
         if follower.divergent_share > _MANY_DIVERGENCES:
             yield (
-                f"At one point {follower.divergent_share:.0%} of the proposals diverged. Paths that "
-                "go on to leave the state space, or to overflow, are left out of the predictions. "
-                "Raise `first`, or keep the path valid with a lamperti map or a finer mesh."
+                f"At one point {follower.divergent_share:.0%} of the proposals diverged. Paths "
+                "that go on to leave the state space, or to overflow, are left out of the "
+                "predictions. Raise `first`, or keep the path valid with a lamperti map."
             )
         if self.ladder:
             yield from ladder_problems(self.ladder)

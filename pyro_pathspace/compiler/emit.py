@@ -34,7 +34,7 @@ _METADATA = """
 !0 = distinct !{}
 !1 = !{!"llvm.loop.parallel_accesses", !0}
 !2 = !{!"llvm.loop.unroll.disable"}
-!3 = !{!"llvm.loop.interleave.count", i32 2}
+!3 = !{!"llvm.loop.interleave.count", i32 1}
 """
 
 
@@ -62,6 +62,7 @@ class _Writer:
         self.declarations: set[str] = set()
         self.loop_hints: list[str] = []
         self.scan_indices: dict[int, str] = {}
+        self.depth = 0
 
     def begin_function(self) -> None:
         self.prologue: list[str] = []
@@ -111,7 +112,9 @@ class _Writer:
         label = f"loop{len(self.lines)}"
         self.lines += [f"br label %{label}.in", f"{label}.in:", f"br label %{label}", f"{label}:"]
         index = self.value(f"phi i64 [0, %{label}.in], [%{label}.next, %{label}.end]")
+        self.depth += 1
         yield index
+        self.depth -= 1
         node = f"!{4 + len(self.loop_hints)}"
         self.loop_hints.append(f"{node} = distinct !{{{node}, {hints}}}")
         self.lines += [f"br label %{label}.end", f"{label}.end:"]
@@ -220,6 +223,6 @@ class _Writer:
         if op == "select":
             holds = self.value(f"fcmp une double {args[0]}, 0.0")
             return self.value(f"select i1 {holds}, double {args[1]}, double {args[2]}")
-        if op in DEFINITIONS and not line.exact:
+        if op in DEFINITIONS and not line.exact and self.depth:  # outside loops, less to compile
             return self.function(f"vector.{op}", args)
         return self.function(f"llvm.{op}.f64" if op in _INTRINSICS else op, args)

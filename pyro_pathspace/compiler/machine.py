@@ -12,6 +12,7 @@ import llvmlite.binding as llvm
 from .. import cache
 
 _LOCK = threading.Lock()
+_REMEMBERED = 64  # pieces of code, so that a process with no cache folder compiles each once
 
 
 @functools.cache
@@ -28,7 +29,7 @@ def _host() -> tuple[str, str, str]:
 def _target_machine() -> Any:
     triple, cpu, features = _host()
     target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+    return target.create_target_machine(cpu=cpu, features=features, opt=1, jit=True)
 
 
 def _object_code(text: str) -> bytes:
@@ -43,16 +44,20 @@ def _object_code(text: str) -> bytes:
     return bytes(machine.emit_object(module))
 
 
+@functools.lru_cache(_REMEMBERED)
+def _code_for(text: str) -> bytes:
+    key = cache.key_for(text, llvmlite.__version__, *_host())
+    if (code := cache.load(key)) is None:
+        cache.store(key, code := _object_code(text))
+    return code
+
+
 class MachineCode:
     """Loaded code; ``address`` is valid for as long as this object lives."""
 
     def __init__(self, text: str) -> None:
         with _LOCK:
-            key = cache.key_for(text, llvmlite.__version__, *_host())
-            code = cache.load(key)
-            if code is None:
-                code = _object_code(text)
-                cache.store(key, code)
+            code = _code_for(text)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch.nn.functional import pad
 
@@ -90,7 +91,7 @@ def _solve(A: torch.Tensor, B: torch.Tensor, *, left: bool = True) -> Any:
         return _solve(A.mT, B.mT).mT if B.dim() > 1 else NotImplemented
     if B.dim() == 1 or B.shape == A.shape[:-1]:
         return _solve(A, B.expand(A.shape[:-1]).unsqueeze(-1)).squeeze(-1)
-    batch = torch.broadcast_shapes(A.shape[:-2], B.shape[:-2])
+    batch = np.broadcast_shapes(A.shape[:-2], B.shape[:-2])
     return _Solve.apply(A.expand(*batch, -1, -1), B.expand(*batch, -1, -1))
 
 

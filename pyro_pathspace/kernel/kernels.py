@@ -182,8 +182,7 @@ class PathspaceHMC(MCMCKernel):
         run = self._started()
         if not run.codec.is_last(params):
             run.move_to(params)
-        run.iterate()
-        return run.params()
+        return run.next_params()
 
     def logging(self) -> dict[str, str]:
         if self._run is None or not self._run.chain.moves:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..sampler.chain import Chain
+from ..sampler.chain import Chain, Tally
 from ..warmup.kind import Outset, Report
 from ..warmup.kinds import Kinds
 from ..warmup.prior import Request
@@ -19,7 +20,14 @@ from .params import Codec, Params
 from .recipe import Recipe
 from .record import Record
 
-_STARTS = 6
+_STARTS, _LONGEST_LEAD = 6, 16
+
+
+class _Drawn(NamedTuple):
+    row: np.ndarray
+    """Of the chain's trail."""
+    draw: np.ndarray
+    tally: Tally
 
 
 def starting_points(codec: Codec, values: Params, warmup_steps: int) -> list[np.ndarray]:
@@ -28,6 +36,9 @@ def starting_points(codec: Codec, values: Params, warmup_steps: int) -> list[np.
 
 class Run:
     """Compiles at ``points``. Then ``begin`` a chain, or ``adopt`` one, as often as needed."""
+
+    _lead: int
+    _shown: _Drawn | None
 
     def __init__(
         self, codec: Codec, recipe: Recipe, warmup_steps: int, points: Sequence[np.ndarray]
@@ -60,11 +71,34 @@ class Run:
     def adopt(self, warmup: Warmup, warmup_left: int, record: Record) -> None:
         self.warmup, self.warmup_left, self.record = warmup, warmup_left, record
         self._iterations = warmup.iterations()
+        self._drop_lead()
         self.at_rest = True
         """False within a stage of warm-up, whose tuners hold state of their own."""
 
     def params(self) -> Params:
-        return self.codec.hand_out(self.warmup.kind.draw(self.chain.state))
+        return self.codec.hand_out(
+            self._shown.draw if self._shown else self.warmup.kind.draw(self.chain.state)
+        )
+
+    def next_params(self) -> Params:
+        """A call of native code costs more than a small model's draw, so those are made ahead.
+
+        The longer a caller has left the chain alone, the more are.
+        """
+        chain = self.chain
+        if self.warmup_left or chain.gibbs:
+            self.iterate()
+            return self.params()
+        if not self._ahead:
+            trail, tallies = next(chain.batches(chain.sweeps * self.recipe.thin, self._lead))
+            self._ahead.extend(map(_Drawn, trail, self.warmup.kind.draws(trail), tallies))
+            self._lead = min(self._lead + 1, _LONGEST_LEAD)
+        self._shown = self._ahead.popleft()
+        self.record.add(self._shown.tally)
+        return self.params()
+
+    def _drop_lead(self) -> None:
+        self._ahead, self._lead, self._shown = deque[_Drawn](), 1, None
 
     def sample(self, count: int, is_over: Callable[[], bool] = lambda: False) -> np.ndarray:
         """A row for each draw after warm-up: at least one, and at most ``count``."""
@@ -84,8 +118,10 @@ class Run:
         missing = sorted(set(codec.target.latent_names) - set(params))
         if missing:
             raise ValueError(f"params lacks the latent sites {missing}.")
-        values = codec.values(codec.made_whole(params, partial(kind.values_at, self.chain.state.x)))
+        x = self._shown.row[: kind.layout.size] if self._shown else self.chain.state.x
+        values = codec.values(codec.made_whole(params, partial(kind.values_at, x)))
         self.chain.place(kind.locate(values), "the given params")
+        self._drop_lead()
 
     def iterate(self) -> None:
         if self.warmup_left == 0:

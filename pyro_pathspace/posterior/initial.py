@@ -38,7 +38,10 @@ def near_origin(site: Any) -> torch.Tensor:
     """Uniform on (-2, 2) in unconstrained space, for priors too vague to draw from."""
     fn = site["fn"]
     transform = torch.distributions.biject_to(fn.support)
-    return transform(4 * torch.rand(transform.inverse_shape(fn.shape())) - 2)  # type: ignore[return-value]
+    # torch imports SymPy to find even an elementwise transform's shape, which takes a while.
+    is_elementwise = not getattr(fn.support, "base_constraint", fn.support).event_dim
+    shape = fn.shape() if is_elementwise else transform.inverse_shape(fn.shape())
+    return transform(4 * torch.rand(shape) - 2)  # type: ignore[return-value]
 
 
 class FromValues(Walk):

@@ -66,7 +66,7 @@ class Budget:
     @property
     def handover(self) -> float:
         """Of one draw to Pyro's driver."""
-        return 120 + 0.03 * self.size
+        return 70 + 0.03 * self.size
 
     def transition(self, gradients: float) -> float:
         return 10 + 0.008 * self.size + gradients * self.gradient

@@ -28,7 +28,7 @@ _REFITS, _SHORTEST_REFIT = 3, 10
 _EARLY_STEPS, _LATE_STEPS = 48, 128
 _BESIDE_JOINT = 3  # steps, for the moves that a joint one takes the work from
 _SLOW_GIBBS = 5.0  # sweeps for each effective draw of a parameter
-_FROZEN = 1e-3  # a step size
+_FROZEN, _LONG_STEP = 1e-3, 0.6  # step sizes
 _MANY_STEPS = 8
 _WORTH_A_TRIAL = 2000  # microseconds for an effective draw
 
@@ -150,14 +150,27 @@ class Warmup:
             yield
         if count < _SHORTEST_REFIT:
             return
+        if window.is_last or not self._is_served(window):
+            self._improve(window)
+        if self.stage > 1 and len(chain.moves) == 2 and self._is_free_to_choose:
+            self._add_joint_move(window)
+
+    def _is_served(self, window: Window) -> bool:
+        """Whether steps are long, and the parameters lie where the reference expects them."""
+        potential, draws = self.chain.potential, np.array(window.parameters)
+        metric = potential.reference.metric
+        scores = (draws - metric.centre) / metric.spreads(potential.groups)
+        is_near = (np.abs(scores.mean(0)) < 0.7) & (np.abs(np.log(scores.std(0))) < 0.5)
+        is_brisk = all(move.step_size > _LONG_STEP for move in self.chain.moves)
+        return self.kind.is_fitted(potential) and is_brisk and bool(is_near.all())
+
+    def _improve(self, window: Window) -> None:
         refit, old = self._refit(window), self.kind
         if self.findings.rival is None and self.options.fitted and self.kind.is_native:
             with contextlib.suppress(*FAILED_FIT):
                 self._try_other_kinds(refit, window)
         if window.is_last and self.options.fitted and self.kind is old:
             self._bend_to_skew(np.array(refit.parameters))
-        if self.stage > 1 and len(chain.moves) == 2 and self._is_free_to_choose:
-            self._add_joint_move(window)
 
     def _refit(self, window: Window) -> Refit:
         """A fit that fails is discarded."""

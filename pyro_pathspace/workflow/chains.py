@@ -8,10 +8,11 @@ import threading
 import time
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,13 @@ from ..kernel.recipe import site_names, whole_number
 from . import worker
 from .checkpoint import Checkpoint
 from .fit import Fit
+from .forked import Forked, may_fork
 from .misfit import different_levels
 from .result import Chains
 from .worker import Job, Leg
 
 _SHORTEST_TURN, _LONGEST_TURN = 1.0, 30.0  # seconds
+Each = Callable[[list[tuple[Any, ...]]], list[Leg]]  # advances the chains of one turn
 _PATIENCE = 20  # times as long is spent on sampling as on handing over, or on saving
 
 
@@ -47,7 +50,7 @@ def run_chains(
     progress: bool = True,
     **kwargs: Any,
 ) -> Chains:
-    """Runs chains in parallel through joblib. Other arguments go to the model.
+    """Runs chains in parallel. Other arguments go to the model.
 
     Ctrl-C returns what has been drawn. A chain that fails is left out, with a warning.
 
@@ -96,9 +99,10 @@ def run_chains(
     turns = _Turns(job, record, num_samples, path)
     with (
         _gentle_interrupt(),
+        _workers(joblib, partial(worker.advance, job), workers) as each,
         tqdm(total=total, initial=turns.done, desc="Chains", disable=not progress) as bar,
     ):
-        turns.run(joblib.Parallel(workers, batch_size=1, max_nbytes=None), joblib.delayed, bar)
+        turns.run(each, workers, bar)
     result = Chains(kernel, job, codec, record.chains, num_samples, turns.failures)
     if result.num_chains > 1:
         result.problems += different_levels(Fit(result))
@@ -109,6 +113,18 @@ def run_chains(
 
 def _is_local(joblib: Any) -> bool:
     return "dask" not in type(joblib.parallel.get_active_backend()[0]).__name__.lower()
+
+
+@contextmanager
+def _workers(joblib: Any, advance: Callable[..., Leg], count: int) -> Iterator[Each]:
+    """Forked where that is safe, unless the user has chosen one of joblib's back ends."""
+    is_default = type(joblib.parallel.get_active_backend()[0]).__name__ == "LokyBackend"
+    if count > 1 and is_default and may_fork():
+        with closing(Forked(advance, count)) as forked:
+            yield forked
+    else:
+        parallel = joblib.Parallel(count, batch_size=1, max_nbytes=None)
+        yield lambda tasks: list(parallel(joblib.delayed(advance)(*task) for task in tasks))
 
 
 class _Turns:
@@ -130,7 +146,7 @@ class _Turns:
         chains = enumerate(self._record.chains)
         return [k for k, c in chains if c.count < self._num_samples and k not in self.failures]
 
-    def run(self, parallel: Any, delayed: Any, bar: Any) -> None:
+    def run(self, each: Each, workers: int, bar: Any) -> None:
         length, is_first = _SHORTEST_TURN, True
 
         def turn(chains: list[int]) -> list[Leg]:
@@ -138,9 +154,9 @@ class _Turns:
             for k in chains:
                 chain = self._record.chains[k]
                 wanted = self._num_samples - chain.count
-                tasks.append(delayed(worker.advance)(self._job, k, chain.state, wanted, length))
+                tasks.append((k, chain.state, wanted, length))
             try:
-                return list(parallel(tasks))
+                return each(tasks)
             except Exception as error:
                 if worker.stop_requested.is_set():
                     return [Leg() for _ in chains]
@@ -156,7 +172,7 @@ class _Turns:
             while (chains := self._unfinished()) and not worker.stop_requested.is_set():
                 began = time.perf_counter()
                 legs = turn(chains)
-                waves = -(-len(chains) // parallel.n_jobs)
+                waves = -(-len(chains) // workers)
                 overhead = time.perf_counter() - began - waves * max(leg.seconds for leg in legs)
                 if not is_first:  # that one starts the workers too
                     length = min(

@@ -24,6 +24,7 @@ from ..precision import fixed_randomness
 from .fit import Fit
 
 _DRAWS, _REPLICATES = 7, 24  # of each chain; of each site
+_LARGE = 20_000  # terms
 # A sum of log densities has an exponential tail, so it is wild past so many nats and deviations.
 _NATS, _DEVIATIONS = 12.0, 5.0
 _WORST_TERM = 25.0  # nats, beyond the log of the number of terms: seven normal deviations
@@ -77,6 +78,11 @@ def _of_noise(site: Site, rounding: float) -> Surprise | None:
     return _surprise(0.5 * (noise[is_resolved] ** 2 - 1), 0.5)
 
 
+def _batches(size: int) -> list[int]:
+    """Of replicates: all at once, unless that takes much room."""
+    return [_REPLICATES] if size < _LARGE else [1] * _REPLICATES
+
+
 def _of_site(site: Site, rounding: float) -> Surprise | None:
     law = site.law
     if site.is_off or not (site.is_data or not site.msg["is_observed"]) or site.is_deterministic:
@@ -88,7 +94,7 @@ def _of_site(site: Site, rounding: float) -> Surprise | None:
     try:
         own = law.log_prob(site.scored_value())
         law = law.expand(own.shape)
-        replicates = torch.stack([law.log_prob(law.sample()) for _ in range(_REPLICATES)])
+        replicates = torch.cat([law.log_prob(law.sample((n,))) for n in _batches(own.numel())])
     except Exception:  # a law that cannot be drawn from
         return None
     excess = (replicates.mean(0) - own) * torch.as_tensor(site.scale).clamp(max=1)

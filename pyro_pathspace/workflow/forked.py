@@ -1,0 +1,74 @@
+"""Workers that are copies of this process, and so need not import torch again."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import torch
+from tqdm import TMonitor
+
+_inherited: list[Callable[..., Any]] = []
+
+
+def may_fork() -> bool:
+    """A copy gets none of the other threads, but all the locks that they hold."""
+    others = set(threading.enumerate()) - {threading.main_thread()}
+    return (
+        sys.platform == "linux"
+        and all(isinstance(thread, TMonitor) for thread in others)  # a worker shows no bar
+        and not multiprocessing.current_process().daemon
+        and not torch.accelerator.is_available()  # autograd then keeps threads of its own
+    )
+
+
+def _settle_in() -> None:
+    torch.set_num_threads(1)  # OpenMP's own threads were left behind
+    threading.Thread(target=_end_with_the_owner, daemon=True).start()
+
+
+def _end_with_the_owner() -> None:
+    if (owner := multiprocessing.parent_process()) is not None:
+        owner.join()
+        os._exit(1)
+
+
+def _call(arguments: tuple[Any, ...]) -> Any:
+    return _inherited[-1](*arguments)
+
+
+class Forked:
+    """Maps ``function``, which is inherited rather than pickled, over lists of its arguments."""
+
+    def __init__(self, function: Callable[..., Any], count: int) -> None:
+        self._function, self._count = function, count
+        self._pool: ProcessPoolExecutor | None = None
+
+    def __call__(self, tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
+        _inherited.append(self._function)
+        try:
+            if self._pool is None:
+                context = multiprocessing.get_context("fork")
+                self._pool = ProcessPoolExecutor(self._count, context, _settle_in)
+            with warnings.catch_warnings():  # of threads in C, such as JAX's, that no worker uses
+                warnings.filterwarnings("ignore", ".*fork")
+                results = self._pool.map(_call, tasks)
+            return list(results)
+        except BaseException:
+            self.close()
+            raise
+        finally:
+            _inherited.pop()
+
+    def close(self) -> None:
+        if self._pool is not None:
+            pool, self._pool = self._pool, None
+            for process in list(pool._processes.values()):
+                process.kill()  # they ignore Ctrl-C, and hold nothing worth waiting for
+            pool.shutdown(cancel_futures=True)
