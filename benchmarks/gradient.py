@@ -16,6 +16,7 @@ from pyro.ops.integrator import potential_grad
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from pyro_pathspace import BrownianPathPrior, PathspaceHMC, examples, girsanov
+from pyro_pathspace.compiler.machine import _code_for
 from pyro_pathspace.compiler.routine import call_at, compile_routines
 from pyro_pathspace.posterior.backend import Backend, density
 from pyro_pathspace.posterior.target import Target
@@ -80,6 +81,7 @@ def compiled_cold(model, *args):
     target = Target(model, args, {})
     x = target.flatten(target.example)
     with tempfile.TemporaryDirectory() as os.environ["PYRO_PATHSPACE_CACHE"]:
+        _code_for.cache_clear()
         began = time.perf_counter()
         function = Backend(target, True).build(density(target), [x])
         seconds = time.perf_counter() - began

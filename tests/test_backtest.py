@@ -11,7 +11,9 @@ from scipy import special, stats
 
 import pyro_pathspace as ps
 from pyro_pathspace import examples
+from pyro_pathspace.comparison.observed import observed_in
 from pyro_pathspace.comparison.replicates import Replicator
+from pyro_pathspace.workflow.fit import Fit
 
 from .helpers import fit
 from .linear_models import KAPPA, PRIORS, ou_model, population_model, predictions, scales, simulated
@@ -229,3 +231,68 @@ def test_what_it_refuses():
     ):
         with pytest.raises(ValueError, match=message):
             ps.backtest(mcmc, **options)
+
+
+def order_of(model, *args, site="y", **options):
+    observed = observed_in(Fit(fit(model, *args, draws=1, warmup=0, **options)), site)
+    ranks, times = observed.timed(0)
+    return ranks.tolist(), list(observed.problems(times.min()))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("link", ["a latent site", "a threshold", "a matrix"])
+def test_times_are_found_through(link, seed):
+    grid, y = ps.TimeGrid([4, 0, 3, 1, 2]), torch.ones(5)
+
+    def model():
+        x = pyro.sample("x", ps.Diffusion(-1.0, 0.3, grid, start=0.0))
+        mean = x[grid.index].clamp(min=0)
+        if link == "a latent site":
+            mean = pyro.sample("e", dist.Normal(x[grid.index], 0.3).to_event(1))
+        elif link == "a matrix":
+            mean = torch.ones(5, 5).tril()[grid.index] @ (x + 9).sqrt()
+        pyro.sample("y", dist.Normal(mean, 0.4).to_event(1), obs=y)
+
+    pyro.set_rng_seed(seed)
+    assert order_of(model, keep={"x": [1]} if seed else None) == ([4, 0, 3, 1, 2], [])
+
+
+def test_a_subject_who_enters_late_and_data_with_no_time():
+    grid = ps.TimeGrid([0, 1, 2, 5, 6], subjects=[0, 0, 0, 1, 1])
+
+    def model(exact):
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        start, observed = (
+            (dist.Normal(mean, 1.0), grid.embed(torch.ones(5))) if exact else (0.0, None)
+        )
+        with pyro.plate("subjects", 2):
+            x = pyro.sample("x", ps.Diffusion(mean, 1.0, grid, start=start, observed=observed))
+        if not exact:
+            law = dist.Normal(x[grid.subject, grid.index], 1.0).to_event(1)
+            pyro.sample("y", law, obs=torch.ones(5))
+            pyro.sample("other", dist.Normal(mean, 1.0).expand([2]).to_event(1), obs=torch.ones(2))
+
+    ranks, (problem,) = order_of(model, False)
+    assert ranks == [0, 1, 2, 3, 4, -1, -1] and "have no time" in problem
+    assert "first value is known" in order_of(model, True, site="x")[1][0]
+    reparameterised = pyro.poutine.reparam(model, {"x": ps.DiffusionReparam()})
+    with pytest.raises(ValueError, match="DiffusionReparam"):
+        order_of(reparameterised, True)
+
+
+def test_an_impossible_later_term_spoils_no_replicate():
+    replicator = Replicator(dist.Normal(torch.zeros(2), torch.ones(2)), torch.Size([2]))
+    drawn = replicator.draw(np.array([[5.0, 5.0, 1e-9, -1.0]]), np.arange(2))
+    np.testing.assert_allclose(drawn.ravel(), [5.0, np.nan])
+
+
+def test_the_error_is_that_of_the_predicted_site_alone():
+    def model():
+        x = pyro.sample("x", ps.BrownianPathPrior(range(4)))
+        pyro.sample("y", dist.Normal(x[1:], 8.0).to_event(1), obs=torch.ones(3))
+        pyro.sample("sharp", dist.Normal(x[1:], 0.3).to_event(1), obs=torch.ones(3))
+
+    mcmc = quick_fit(model)
+    runs = [ps.backtest(mcmc, "y", num_draws=300, seed=seed) for seed in range(8)]
+    ratio = np.std([run.log_score for run in runs], ddof=1) / np.mean([run.error for run in runs])
+    assert 1e-3 < stats.chi2.cdf(7 * ratio**2, 7) < 1 - 1e-3

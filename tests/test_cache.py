@@ -9,7 +9,8 @@ import torch
 from pyro_pathspace import cache
 from pyro_pathspace.compiler import machine
 
-from .helpers import run_script
+from .helpers import fit, run_script
+from .linear_models import ou_model, simulated
 from .tracing import compiled
 
 FIT = """
@@ -29,6 +30,7 @@ print(mcmc.get_samples()["x"].sum().item())
 @pytest.fixture
 def compilations(tmp_path, monkeypatch):
     monkeypatch.setenv("PYRO_PATHSPACE_CACHE", str(tmp_path / "cache"))
+    machine._code_for.cache_clear()
     texts, compile_text = [], machine._object_code
     monkeypatch.setattr(
         machine, "_object_code", lambda text: texts.append(text) or compile_text(text)
@@ -46,6 +48,17 @@ def test_new_data_reuse_the_code(compilations):
     assert len(compilations) == 1
 
 
+@pytest.mark.parametrize("form", ["unit_volatility", "driving_noise"])
+def test_a_second_fit_on_new_data_compiles_nothing_even_with_no_folder(
+    compilations, monkeypatch, form
+):
+    monkeypatch.setattr(cache, "folder", lambda: None)
+    fit(ou_model, *simulated(200, seed=0), form, draws=5, warmup=200)
+    before = len(compilations)
+    fit(ou_model, *simulated(200, seed=1), form, draws=5, warmup=200)
+    assert len(compilations) == before > 0
+
+
 def test_the_code_does_not_grow_with_the_mesh(compilations):
     for size in (1000, 100_000):
         compiled(lambda x: x.exp().cumsum(0), np.zeros(size))
@@ -60,7 +73,9 @@ def test_a_damaged_file_is_replaced(compilations, damage):
     total(data)
     (file,) = cache.folder().iterdir()
     file.write_bytes(damage(file.read_bytes()))
-    assert total(data) == total(data) == pytest.approx(data.sum())
+    for _ in range(2):
+        machine._code_for.cache_clear()
+        assert total(data) == pytest.approx(data.sum())
     assert len(compilations) == 2
 
 

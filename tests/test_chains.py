@@ -131,6 +131,7 @@ def test_a_run_stopped_anywhere_resumes_to_the_same_draws(make, tmp_path, monkey
     with monkeypatch.context() as patch:
         patch.setattr(chains_module, "_SHORTEST_TURN", 0.0)
         patch.setattr(chains_module, "_PATIENCE", 0)
+        patch.setattr("pyro_pathspace.sampler.chain._BATCH", 0)
         patch.setattr(Checkpoint, "write", write_and_copy)
         assert_same(unbroken, run_chains(kernel, *args, checkpoint=tmp_path / "run", **options))
     assert len(copies) == 13

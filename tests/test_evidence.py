@@ -11,10 +11,12 @@ from pyro.infer import MCMC, NUTS
 from scipy import special, stats
 
 import pyro_pathspace as ps
+from pyro_pathspace import examples
 from pyro_pathspace.comparison.bridge import bridge, error_of_sum, ladder_problems
+from pyro_pathspace.reference.tails import refitted_everywhere
 
 from . import oracles
-from .helpers import fit
+from .helpers import fit, warmed_up
 from .linear_models import FORMS, log_evidence, ou_model, population_model, simulated
 
 
@@ -180,12 +182,12 @@ def test_fractional_noise():
     assert_right(evidence_of(model), stats.multivariate_normal(cov=covariance).logpdf(y))
 
 
-def test_summed_out_sites():
-    y = torch.tensor([0.4, 3.0])
+def test_summed_out_sites_with_a_gap():
+    y = torch.tensor([0.4, 3.0, np.nan])
 
     def model():
-        x = pyro.sample("x", ps.BrownianPathPrior([0.0, 1.0, 2.0]))
-        with pyro.plate("data", 2):
+        x = pyro.sample("x", ps.BrownianPathPrior(range(4)))
+        with pyro.plate("data", 3), pyro.poutine.mask(mask=~y.isnan()):
             is_wild = pyro.sample("is_wild", dist.Bernoulli(0.2))
             pyro.sample("y", dist.Normal(x[1:], 0.5 + 2 * is_wild), obs=y)
 
@@ -194,7 +196,7 @@ def test_summed_out_sites():
         * 0.8 ** (2 - sum(wild))
         * stats.multivariate_normal(
             cov=np.diag((0.5 + 2 * np.array(wild)) ** 2) + [[1, 1], [1, 2]]
-        ).pdf(y)
+        ).pdf(y[:2])
         for wild in np.ndindex(2, 2)
     )
     assert_right(evidence_of(model), np.log(exact))
@@ -212,7 +214,7 @@ def test_it_anneals_where_the_reference_is_poor(monkeypatch):
         "pyro_pathspace.comparison.evidence.error_of_sum",
         lambda ladder: lengths.append(len(ladder)) or error_of_sum(ladder),
     )
-    found = evidence_of(model)
+    found = ps.evidence(fit(model, draws=10, warmup=200), num_draws=2000)
     assert lengths[0] > 1 and found.error < 0.2
     assert abs(found.log_evidence + 150 * 0.7 * np.log(2)) < 4 * found.error
 
@@ -265,3 +267,26 @@ def test_a_bridge_states_its_own_error():
     assert stats.kstest(scores, "norm").pvalue > 1e-3
     assert abs(np.std(scores) - 1) < 4 / 20 and not [*ladder_problems(ladder)]
     assert [*ladder_problems([bridge(*(8 * (noise[:2] + [[0], [8]]) - 32))])]
+
+
+def test_an_exact_refit_of_a_bent_reference_is_still_a_change_of_variable():
+    """A backtest refits a reference whose axes have been bent already."""
+    workload = examples.nile()
+    run = warmed_up(workload)
+    kind, reference = run.warmup.kind, run.chain.potential.reference
+    skew = np.array([[-0.6], [1.0], [0.0], [0.0]]) * np.ones(3)
+    skew[1] = reference.metric.spreads(kind.prober.groups)
+    bent = reference._replace(metric=reference.metric._replace(skew=skew))
+    potential = kind.prober.potential(refitted_everywhere(kind.prober, bent)[0])
+    assert potential.reference.features.linear
+    size, prior = kind.layout.size, ps.BrownianPathPrior(workload.args[0])
+    free = np.setdiff1d(np.arange(size), potential.unused)
+    for q in np.random.default_rng(0).standard_normal((3, size)):
+        psi, out = potential(q)
+        slopes = [potential(q + e)[1] - potential(q - e)[1] for e in 1e-4 * np.eye(size)[free]]
+        log_det = np.linalg.slogdet(np.array(slopes)[:, size + free] / 2e-4)[1]
+        of_x = prior.log_prob(torch.tensor(out[size + 3 :])) - run.codec.target.potential_at(
+            out[size:]
+        )
+        of_q = stats.norm.logpdf(q[free]).sum() - psi + potential.log_normaliser
+        assert of_q == pytest.approx(float(of_x) + log_det, abs=1e-4)

@@ -20,10 +20,10 @@ from .observed import Observed, observed_in
 from .predictions import Backtest, Predictions
 from .refit import scale_problems, with_defaults
 from .sequential import Follower, Leg
-from .timing import Timing, some_draws
+from .timing import Timing
 
 _USUAL_COUNT = 250
-_MANY_DIVERGENCES = 0.05
+_MANY_FAILURES = 0.05
 
 
 def backtest(
@@ -58,8 +58,8 @@ def backtest(
             np.arange(len(observed.is_present)) < observed.shape.numel()
         )
         first = _checked_first(first, int(is_own.sum()), observed.name)
-        times = observed.timed(first)
-        order = np.argsort(times, kind="stable")  # at one time, the predicted site comes first
+        ranks, times = observed.timed(first)
+        order = np.argsort(ranks, kind="stable")  # at one time, the predicted site comes first
         order = order[observed.is_present[order]]
         start = int(np.flatnonzero(is_own[order])[first])
         follower, reader = (
@@ -71,10 +71,11 @@ def backtest(
                 reader.read(leg)
                 advance(leg.upper.position - leg.lower.position)
         problems = [*fit.doubts, *follower.concerns, *scale_problems(fit), *_factor_problems(fit)]
-    problems += reader.problems(follower)
-    predicted = order[start:][is_own[order[start:]]]
-    error = error_of_sum(reader.ladder) if reader.ladder else math.nan
-    found = Predictions(*reader.results(), tuple(levels), predicted, times[predicted])
+    places = start + np.flatnonzero(is_own[order[start:]])
+    predicted = order[places]
+    problems += [*observed.problems(times[predicted[0]]), *reader.problems(follower)]
+    error = error_of_sum(reader.own) if reader.own else math.nan
+    found = Predictions(*reader.results(), tuple(levels), predicted, times[predicted], places)
     return Backtest(observed.name, found, error, problems)
 
 
@@ -82,7 +83,8 @@ def _checked_first(first: int | None, count: int, name: str) -> int:
     if count < 2:
         raise ValueError(
             f"Site {name!r} has {count} observation{'s' * (count != 1)}. If its law is a joint one "
-            "for the whole series, write a term for each time, as dist.Normal(...).to_event(1) has."
+            "for the whole series, or each time has a site of its own, write one site with a term "
+            "for each time, as dist.Normal(...).to_event(1) has."
         )
     first = max(count - _USUAL_COUNT, 0) if first is None else whole_number("first", first, 0)
     if first >= count:
@@ -92,7 +94,7 @@ def _checked_first(first: int | None, count: int, name: str) -> int:
 
 def _factor_problems(fit: Fit) -> Iterator[str]:
     factors = [name for name, site in fit.sites.items() if isinstance(site.law, dist.Unit)]
-    varying = [n for n in factors if Timing(fit.target, [n], some_draws(fit)).reaching(0).any()]
+    varying = [n for n in factors if Timing(fit, [n]).reaching(0).any()]
     if varying:
         yield (
             f"The factor {listed(varying)} is taken as part of the path's prior, as a girsanov "
@@ -112,29 +114,37 @@ class _Reader:
         self._log_density = np.full(len(values), np.nan)
         self._pit = np.full(values.shape, np.nan)
         self._quantiles = np.full((len(levels), *values.shape), np.nan)
-        self.ladder: list[Bridge] = []
+        self._ladder: list[Bridge] = []
+        self.own: list[Bridge] = []
+        """The same, with the errors of the site's own terms alone."""
         self._last: Leg | None = None
-        self._cannot_draw = False
+        self._lost_share = 0.0
 
     def read(self, leg: Leg) -> None:
         start, stop = leg.lower.position, leg.upper.position
-        self.ladder.append(leg.bridge)
-        self._last, before = leg, 0.0
+        self._last, before, influence = (
+            leg,
+            leg.log_ratio(start),
+            np.zeros((2, len(leg.lower.terms))),
+        )
         for place in range(math.floor(start), math.ceil(stop)):
             after, term = leg.log_ratio(min(place + 1, stop)), self._order[place]
             if term < len(self._values):
                 if place >= start:
                     self._predict(leg, place, term)
-                self._log_density[term] += after - before
+                self._log_density[term] += after[0] - before[0]
+                influence += after[1] - before[1]
             before = after
+        self._ladder.append(leg.bridge)
+        self.own.append(leg.bridge._replace(of_lower=influence[0], of_upper=influence[1]))
 
     def _predict(self, leg: Leg, place: int, term: int) -> None:
         rung, self._log_density[term] = leg.lower, 0.0
         gain = rung.gain(rung.position, place)
         for k, drawn in enumerate(rung.replicates[:, place - rung.first].T):
             weights = np.where(np.isnan(drawn), 0.0, np.exp(gain - gain.max()))
-            self._cannot_draw |= (is_lost := bool(np.isnan(drawn).mean() > 0.5))
-            if is_lost or np.isnan(self._values[term, k]):
+            self._lost_share = max(self._lost_share, lost := np.isnan(drawn).mean())
+            if lost > 0.5 or np.isnan(self._values[term, k]):
                 continue
             weights, value, ranked = weights / weights.sum(), self._values[term, k], drawn.argsort()
             # A count's own probability is split at random, so that the result is uniform.
@@ -161,13 +171,17 @@ class _Reader:
             )
         else:
             yield from follower.witness.problems(self._last.upper.witnessed)
-        if self._cannot_draw:
-            yield "The site's law cannot be drawn from, so it has no PIT or quantiles."
-        if follower.divergent_share > _MANY_DIVERGENCES:
+        if self._lost_share > _MANY_FAILURES:
+            yield (
+                "For some observation, the site's law could not be drawn from at "
+                f"{self._lost_share:.0%} of the draws. Its PIT and quantiles leave those out, and "
+                "past a half are NaN."
+            )
+        if follower.divergent_share > _MANY_FAILURES:
             yield (
                 f"At one point {follower.divergent_share:.0%} of the proposals diverged. Paths "
                 "that go on to leave the state space, or to overflow, are left out of the "
                 "predictions. Raise `first`, or keep the path valid with a lamperti map."
             )
-        if self.ladder:
-            yield from ladder_problems(self.ladder)
+        if self._ladder:
+            yield from ladder_problems(self._ladder)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyro.distributions as dist
+import torch
 
 from ..kernel import snapshot
 from ..kernel.recipe import whole_number
@@ -83,7 +85,8 @@ def evidence(
     ]
     if error > _ROUGH:
         problems.append("The error is too large to compare close models. Raise num_draws.")
-    return Evidence(total + run.chain.potential.log_normaliser, error, [*dict.fromkeys(problems)])
+    total += run.chain.potential.log_normaliser - _counted_over(fit, run.codec.target.plan.summed)
+    return Evidence(total, error, [*dict.fromkeys(problems)])
 
 
 def _warmed_up(fit: Fit, rng: np.random.Generator) -> Run:
@@ -152,6 +155,16 @@ class _Sampler:
         if seen:
             self.witnessed = np.vstack(seen)
         return np.concatenate(found)[_BURN_IN:]
+
+
+def _counted_over(fit: Fit, summed: set[str]) -> float:
+    """A masked entry of a discrete site scores zero at each of its values, and so counts them."""
+    total = 0.0
+    for site in (fit.sites[name] for name in summed):
+        is_masked = torch.tensor(site.is_off) if site.mask is None else ~site.mask | site.is_off
+        entries = int(is_masked.expand(site.law.batch_shape).sum())
+        total += entries * math.log(len(site.law.enumerate_support(expand=False)))
+    return total
 
 
 def _prior_problems(fit: Fit, unused: set[str]) -> Iterator[str]:

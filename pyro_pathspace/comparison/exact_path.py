@@ -7,7 +7,8 @@ which integrates to one whatever its end is, and so says nothing about the param
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,8 +40,19 @@ class ExactPath:
         self._noise_shape = (nodes - 1, *law.batch_shape, law.noise_width or 1)
         self._noise = Dial(np.zeros(self._noise_shape))
 
-    def timed(self, skipped: int) -> np.ndarray:
-        return np.broadcast_to(labelled(self._law.mesh, self._law.mesh.times), self.shape).ravel()
+    def timed(self, skipped: int) -> tuple[np.ndarray, np.ndarray]:
+        times = np.broadcast_to(labelled(self._law.mesh, self._law.mesh.times), self.shape).ravel()
+        return np.unique(times, return_inverse=True)[1], times
+
+    def problems(self, first: Any) -> Iterator[str]:
+        law = self._law
+        is_seen = law.time_last(law.known)[..., 0].any(-1).numpy()
+        is_late = labelled(law.mesh, law.mesh.times)[..., 0] > first
+        if not torch.is_tensor(law.start) and (is_seen & is_late).any():
+            yield (
+                "Every subject's first value is known from the outset, so predictions from before "
+                "a subject enters have seen it. Raise `first`, or give those values as the start."
+            )
 
     def expose(self, weights: np.ndarray) -> None:
         self.dials[self.name].set(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,14 +13,14 @@ from ..compiler.dial import Dial
 from ..modelling.brownian import PathDistribution
 from ..modelling.diffusion import Diffusion
 from ..modelling.observations import EventTimes, PoissonProcess
-from ..modelling.reparam import is_bridged
+from ..modelling.reparam import BRIDGES, is_bridged
 from ..posterior.evaluation import evaluating
 from ..posterior.site import EXPOSURE
 from ..posterior.walk import Walk
 from ..workflow.fit import Fit
 from .exact_path import ExactPath
 from .replicates import Replicator
-from .timing import Timing, some_draws
+from .timing import UNDATED, Timing, a_draw
 
 Picked = Callable[[np.ndarray], np.ndarray]  # what `pick` gives, at each row of a trail
 
@@ -36,8 +36,11 @@ class Observed(Protocol):
     """For the whole row; False for what is missing."""
     dials: dict[str, Dial]
 
-    def timed(self, skipped: int) -> np.ndarray:
-        """Each term's time. Before the site's ``skipped``-th, it may be only a lower bound."""
+    def timed(self, skipped: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each term's rank and time; before the site's ``skipped``-th, maybe only lower bounds."""
+
+    def problems(self, first: Any) -> Iterator[str]:
+        """Once it has been ``timed``, and given the time of the first prediction."""
 
     def expose(self, weights: np.ndarray) -> None: ...
 
@@ -67,6 +70,11 @@ def observed_in(fit: Fit, site: str | None) -> Observed:
         raise ValueError(
             f"A backtest needs a density for each observation, and the discrete sites {discrete} "
             "join them. Sum those out in the model, with MixtureSameFamily for one."
+        )
+    if any(fit.sites[name].msg["infer"].get(BRIDGES) for name in fit.paths):
+        raise ValueError(
+            "A backtest cannot hide exact observations under DiffusionReparam. Fit the model "
+            "without it, by PathspaceHMC."
         )
     laws = {name: fit.sites[name].law for name in fit.paths}
     exact = [name for name, law in laws.items() if isinstance(law, Diffusion) and is_bridged(law)]
@@ -99,8 +107,8 @@ class NoisySites:
     """Ordinary observed sites: a term is one entry of a site's ``log_prob``."""
 
     def __init__(self, fit: Fit, names: Sequence[str]) -> None:
-        self._fit, self._draws, self.name = fit, some_draws(fit), names[0]
-        sites = fit.target.replay(self._draws[0])
+        self._fit, self.name = fit, names[0]
+        sites = fit.target.replay(a_draw(fit))
         with evaluating(), torch.no_grad():
             self._shapes = {name: fit.sites[name].log_prob().shape for name in names}
         self.dials = {name: Dial(np.ones(shape)) for name, shape in self._shapes.items()}
@@ -113,10 +121,25 @@ class NoisySites:
         )
         self.is_present = np.concatenate([mask.ravel() for mask in masks])
 
-    def timed(self, skipped: int) -> np.ndarray:
-        timing = Timing(self._fit.target, list(self._shapes), self._draws)
+    def timed(self, skipped: int) -> tuple[np.ndarray, np.ndarray]:
+        timing = Timing(self._fit, list(self._shapes))
         is_own = self.is_present & (np.arange(len(self.is_present)) < self.shape.numel())
-        return np.asarray(timing.times[timing.ranks(is_own, skipped)])
+        self._ranks = timing.ranks(is_own, skipped)
+        return self._ranks, timing.times[self._ranks.clip(0)]
+
+    def problems(self, first: Any) -> Iterator[str]:
+        is_undated = (self._ranks == UNDATED) & self.is_present
+        for name, shape in self._shapes.items():
+            own, is_undated = np.split(is_undated, [shape.numel()])
+            site = self._fit.sites[name]
+            if own.any() and len(own) > 1 and self._fit.paths:
+                yield (
+                    f"{own.sum()} observations of {name!r} depend on no path, and so have no time. "
+                    "They count as the earliest, in the order of their rows."
+                )
+            is_whole = len(own) == 1 and site.value.numel() > 1
+            if (is_whole or isinstance(site.law, PoissonProcess)) and not own.any():
+                yield f"The data of {name!r} have one joint density, and count only from their end."
 
     def expose(self, weights: np.ndarray) -> None:
         for name, shape in self._shapes.items():

@@ -26,6 +26,8 @@ class Predictions(NamedTuple):
     order: np.ndarray
     """The flat places of the predicted terms, by time."""
     times: np.ndarray
+    seen: np.ndarray
+    """How many terms, of any site, each prediction has seen."""
 
 
 class Row(NamedTuple):
@@ -54,7 +56,7 @@ class Backtest(Table):
 
     def __init__(self, site: str, found: Predictions, error: float, problems: list[str]) -> None:
         self._values, self.log_density, self.pit, self.quantiles = found[:4]
-        self.levels, self._order, self._times = found[4:]
+        self.levels, self._order, self._times, self._seen = found[4:]
         self.site, self.error = site, error
         self.log_score = float(self._in_order(self.log_density).sum())
         places = self._in_order(self.pit)
@@ -94,6 +96,8 @@ class Backtest(Table):
         problems = []
         if len(gaps) < 3 * _FEWEST:
             problems.append(f"{verdict} With so few predictions, the standard error is only rough.")
+        if not np.array_equal([self._order, self._seen], [other._order, other._seen]):
+            problems.append(f"{verdict} But they did not learn from the same earlier data.")
         if not math.isfinite(row.nats):
             problems = ["One of the backtests did not reach the end; see its own remarks."]
         return Table({"difference": row}, problems, verdict)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyro
 import torch
 from torch.distributions import Distribution, Transform
 
-from ..posterior.evaluation import evaluating
+from ..precision import default_dtype
 
 Address = tuple[str | int, ...]
+_FAILURES = (NotImplementedError, RuntimeError, ValueError)
 _CACHES = ("_inv", "_cached_x_y")  # of a transform
 
 
@@ -58,14 +62,28 @@ class Replicator:
             for (at, like), part in zip(self._like.items(), parts, strict=True)
         }
         found = np.full((len(rows), len(terms), self.width), np.nan)
-        with evaluating(), torch.no_grad():
+        with default_dtype(torch.float64), pyro.validation_enabled(False), torch.no_grad():
             for k in range(len(rows) if len(terms) else 0):
-                law = _mapped(self._law, lambda at, _: columns[at][k])  # noqa: B023
-                try:
-                    drawn = (
-                        law if law.batch_shape == self._shape else law.expand(self._shape)
-                    ).sample()
-                except (NotImplementedError, RuntimeError, ValueError):
-                    continue
-                found[k] = drawn.numpy().reshape(-1, self.width)[terms]
+                own = {at: values[k] for at, values in columns.items()}
+                with contextlib.suppress(*_FAILURES):
+                    found[k] = self._drawn(own).numpy().reshape(-1, self.width)[terms]
         return found
+
+    def _with(self, tensors: dict[Address, torch.Tensor]) -> Distribution:
+        law = _mapped(self._law, lambda at, _: tensors[at])
+        return law if law.batch_shape == self._shape else law.expand(self._shape)  # type: ignore[no-any-return]
+
+    def _drawn(self, tensors: dict[Address, torch.Tensor]) -> torch.Tensor:
+        """A term whose parameters are impossible, as far ahead they may be, spoils no other."""
+        with contextlib.suppress(*_FAILURES):
+            return self._with(tensors).sample()
+        law, is_valid = self._with(tensors), torch.ones(self._shape, dtype=torch.bool)
+        for name, constraint in law.arg_constraints.items():
+            is_valid = is_valid & constraint.check(getattr(law, name))
+
+        def where_valid(values: torch.Tensor, otherwise: Any) -> torch.Tensor:
+            spare = [None] * max(values.dim() - is_valid.dim(), 0)
+            return torch.where(is_valid[(..., *spare)], values, otherwise)
+
+        mended = {at: where_valid(values, self._like[at]) for at, values in tensors.items()}
+        return where_valid(self._with(mended).sample().double(), math.nan)

@@ -74,15 +74,19 @@ class Leg(NamedTuple):
     upper: Rung
     bridge: Bridge
 
-    def log_ratio(self, position: float) -> float:
-        """Of the normalising constants there and at the lower rung, from both rungs' draws."""
-        start, stop = self.lower.position, self.upper.position
-        logs = [
-            rung.gain(start, position)
-            - np.logaddexp(0, rung.gain(start, stop) - self.bridge.log_ratio)
-            for rung in (self.lower, self.upper)
-        ]
-        return float(np.logaddexp.reduce(np.concatenate(logs)) - math.log(len(logs[0])))
+    def log_ratio(self, position: float) -> tuple[float, np.ndarray]:
+        """Of the normalising constants there and at the lower rung, from both rungs' draws.
+
+        Also each draw's influence on it, as in a ``Bridge``.
+        """
+        rungs, start, whole = (self.lower, self.upper), self.lower.position, self.bridge
+        odds = np.array([rung.gain(start, self.upper.position) for rung in rungs]) - whole.log_ratio
+        mixture = np.logaddexp(0, odds)
+        logs = np.array([rung.gain(start, position) for rung in rungs]) - mixture
+        log_ratio = float(np.logaddexp.reduce(logs.ravel()) - math.log(logs.shape[1]))
+        weights = np.exp(logs - log_ratio)
+        through_bridge = (weights * np.exp(odds - mixture)).mean(1).sum()
+        return log_ratio, weights + through_bridge * np.array([whole.of_lower, whole.of_upper])
 
 
 class Follower:

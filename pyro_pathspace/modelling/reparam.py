@@ -20,6 +20,7 @@ from .diffusion_checks import require_additive_noise, scale_dependence, singular
 
 CoordinateSystem = Callable[[Diffusion], Coordinates]
 DRIVES = "drives_a_diffusion"  # marks the site that stands in for one
+BRIDGES = "bridges_exact_data"
 _NAMES = ("auto", "unit_volatility", "bridge_innovations", "driving_noise")
 
 
@@ -133,7 +134,7 @@ class DiffusionReparam(Reparam):
             if active_tracer.get() is None:  # choosing looks at values, which a trace must not
                 self._chosen[name] = choose_coordinates(diffusion, self.coordinates)
             coordinates = self._chosen[name](diffusion)
-            marked: Any = {DRIVES: True}
+            marked: Any = {DRIVES: True, BRIDGES: is_bridged(diffusion)}
             law = start_law(diffusion)
             drawn = None if law is None else pyro.sample(f"{name}_start", law.to_event(extra))
             x = pyro.sample(f"{name}_brownian", coordinates.prior.to_event(extra), infer=marked)

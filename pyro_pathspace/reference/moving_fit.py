@@ -101,7 +101,8 @@ def _off_axes(
             reference.metric.centre + change, guess, 3, means_only=True
         )
         if found.value < math.inf:
-            fits.append((change, paths))
+            pairs = zip(reference.paths, paths, strict=True)
+            fits.append((change, tuple(centre._replace(mean=own.mean) for centre, own in pairs)))
     return fits
 
 

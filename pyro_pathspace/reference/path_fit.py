@@ -46,11 +46,15 @@ class Score(NamedTuple):
 def score(potential: Potential, probes: np.ndarray, shift: np.ndarray | float = 0.0) -> Score:
     """``probes`` are antithetic: their second half is minus the first."""
     size = probes.shape[1]
-    results = [potential(probe + shift) for probe in probes]
+    energies, gradient, points = [], np.zeros(size), []
+    for probe in probes:
+        psi, out = potential(probe + shift)
+        energies.append(psi)
+        gradient += out[:size]
+        points.append(out[size : 2 * size].copy())  # a view would keep all the rest
     # The probes' own squares are the same for every fit; only the shift's matter.
-    energies = np.array([psi for psi, _ in results]) + 0.5 * np.sum(np.square(shift))
-    gradient = sum(out[:size] for _, out in results) / len(probes) + shift
-    return Score(energies, np.asarray(gradient), [out[size : 2 * size] for _, out in results])
+    squares = 0.5 * np.sum(np.square(shift))
+    return Score(np.array(energies) + squares, gradient / len(probes) + shift, points)
 
 
 def line_search(at: Callable[[float], Score], start: Score, promised: float) -> tuple[float, Score]:
@@ -122,7 +126,7 @@ class PathFitter:
             if abs(before - current.value) < enough:
                 break
         self.potential.use(Reference(self._frozen._replace(centre=theta), paths))
-        slope = np.nan_to_num(self.potential(np.zeros(self.layout.size))[1])
+        slope = np.nan_to_num(self.potential(np.zeros(self.layout.size))[1][: self.layout.size])
         pairs = zip(self.layout.blocks, paths, strict=True)
         return tuple(markov._replace(bias=part_of(slope, b)) for b, markov in pairs), current
 

@@ -87,7 +87,7 @@ class Potential(Function):
         super().__init__(layout.size, 2 * layout.size + carried)
         self._carried = slice(layout.size, layout.size + carried)
         self.layout, self.density, self.reference = layout, density, reference
-        self.groups = Groups.of(layout)
+        self.groups, self._held = Groups.of(layout), reference.arrays()
         self._native = self._compile(self._trace_potential)
         self.address, self.work_address = self._native.address, self._native.work_address
         self._inverse_is_stale, self.calls = False, 0
@@ -106,11 +106,11 @@ class Potential(Function):
 
     def use(self, reference: Reference) -> None:
         assert reference.form == self.reference.form
-        held = self.reference.arrays()
-        for name, values in reference.arrays().items():
-            if values is not held[name]:
+        arrays = reference.arrays()
+        for name, values in arrays.items():
+            if values is not self._held[name]:
                 self._native.parameters[name][...] = values
-        self.reference, self._inverse_is_stale = reference, True
+        self.reference, self._held, self._inverse_is_stale = reference, arrays, True
 
     def locate(self, x: np.ndarray) -> np.ndarray:
         """The ``q`` that gives ``x``, with zero for the pinned nodes, which no path determines."""

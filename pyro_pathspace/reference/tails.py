@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .fit import Fitter
-from .parameters import Metric
+from .parameters import Metric, no_skew
 from .path_fit import score
 from .potential import Reference
 
@@ -83,9 +83,9 @@ def refitted_everywhere(fitter: Fitter, reference: Reference) -> tuple[Reference
     outer = [j for j in reference.features.shared if j not in linear]
     if not outer:
         return None, False
-    # No other parameter may depend on a linear one's u.
+    # No other parameter may depend on a linear one's u, and its own axis must be straight.
     order = np.argsort(np.isin(fitter.groups.shared, linear), kind="stable")
-    metric = reference.metric.without_swell()
+    metric = reference.metric.without_swell()._replace(skew=no_skew(len(order)))
     metric = metric.in_order(order) if linear else metric
     refitted = reference.features._replace(corrected=True, refactored=True, linear=linear)
     candidate = reference._replace(metric=metric, features=refitted)

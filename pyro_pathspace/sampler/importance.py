@@ -13,8 +13,9 @@ from .transition import State
 
 _FREEDOM = 7.0  # of the shared parameters' t distribution
 _SMALLEST_ROUND, _MOST_ROUNDS, _DISCARDED = 300, 10, 2  # draws; rounds; the first of those
-_ADAPTING, _RESAMPLING = 0.2, 0.03  # the shares of a pool that its weights must leave effective
+_ADAPTING = 0.2  # the share of a pool that weights must leave effective, to adapt to them
 _HEAVY, _FEWEST_EFFECTIVE = 0.7, 100
+_LEAST_RESAMPLED = 60  # effective draws; so weights are flattened only if they are unreliable
 _WIDER = 1.05  # than the weighted draws, since too narrow a proposal costs far more than too wide
 
 
@@ -43,7 +44,7 @@ class Pool(NamedTuple):
         is_valid = np.isfinite(self.log_weights)
         logs, power = self.log_weights[is_valid] - self.log_weights.max(), 1.0
         logs = np.minimum(logs, np.log(np.exp(logs).sum() / np.sqrt(len(logs))))
-        while kish_size(power * logs) < share * len(logs):
+        while kish_size(power * logs) < min(share * len(is_valid), len(logs) / 2):
             power *= 0.9
         weights = np.zeros(len(is_valid))
         weights[is_valid] = np.exp(power * logs)
@@ -85,8 +86,9 @@ class ImportanceSampler:
         assert pool is not None
         return pool
 
-    def resampled(self, pool: Pool, count: int, share: float = _RESAMPLING) -> Iterator[State]:
+    def resampled(self, pool: Pool, count: int, share: float | None = None) -> Iterator[State]:
         """Systematically, so that repeats stand side by side."""
+        share = _LEAST_RESAMPLED / len(pool.u) if share is None else share
         ends, rng = pool.weights(share).cumsum(), np.random.Generator(np.random.SFC64(0))
         chosen = ends.searchsorted((np.arange(count) + self._rng.random()) / count * ends[-1])
         for number, repeats in zip(*np.unique(chosen, return_counts=True), strict=True):
