@@ -201,7 +201,8 @@ class Potential(Function):
         """Given ``theta`` too, the linear parameters' ``u`` is found from it, not the reverse."""
         features, metric = reference.features, reference.metric
         linear = torch.tensor(features.linear, dtype=torch.int64)
-        outer = u.index_fill(0, linear, 0.0) if features.linear else u
+        is_linear = torch.from_numpy(np.isin(np.arange(len(u)), features.linear))
+        outer = torch.where(is_linear, 0.0, u) if features.linear else u
         change, log_jacobian = transport.parameters_at(self.groups, metric, outer)
         expected = metric.centre + change
         gaussians = list(self._interpolated(reference, change))

@@ -19,7 +19,7 @@ _FEWEST_SWEEPS, _FEWEST_EFFECTIVE, _DRIFT_LIMIT = 30, 5, 1.5
 _WANTED_EFFECTIVE = 150  # for a fair estimate of an autocorrelation time
 _MOST_SWEEPS, _NEARLY_BEST = 64, 0.82
 _SLOWEST_DRAW = 0.2  # autocorrelation; a short check misses rare slow spells, so this leaves room
-_BRISK = 3.0  # an autocorrelation time, up to which more sweeps cost more than they are worth
+_BRISK = 2.0  # an autocorrelation time, up to which more sweeps cost more than they are worth
 _LONGEST_DRAW = 25_000  # microseconds
 _MOST_HANDED_OUT = 192
 
