@@ -17,8 +17,8 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.bench
-	for name in gradient paper mesh peers kalman dosing unseen scaling chains; do $(BIN)/python -m benchmarks.$$name || exit; done
+bench: .venv/.startup
+	for name in gradient paper mesh peers startup kalman comparison dosing unseen scaling chains; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 calibrate: .venv/.bench
 	$(BIN)/python -m benchmarks.calibration
@@ -31,6 +31,6 @@ tutorials: .venv/.test
 	$(BIN)/python -m pip install --quiet "$(TORCH)"
 	touch $@
 
-.venv/.tutorials .venv/.test .venv/.bench: .venv/.%: pyproject.toml .venv/.torch
+.venv/.tutorials .venv/.test .venv/.bench .venv/.startup: .venv/.%: pyproject.toml .venv/.torch
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -7,33 +7,70 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 
-def in_fresh_process(name, *args):
-    """What the function returns, and the wall time, with an empty cache of compiled code."""
+def in_fresh_process(name, *args, package=None):
+    """What the function returns, and the wall time, with an empty cache of compiled code.
+
+    `package` is a folder with another version of pyro_pathspace in it.
+    """
+    folders = [str(folder) for folder in (package, Path(__file__).parents[1]) if folder]
     with tempfile.TemporaryDirectory() as cache:
+        settings = {"PYRO_PATHSPACE_CACHE": cache, "PYTHONPATH": os.pathsep.join(folders)}
         began = time.perf_counter()
         done = subprocess.run(
-            [sys.executable, "-m", "benchmarks.fresh", name, json.dumps(args)],
-            env={**os.environ, "PYRO_PATHSPACE_CACHE": cache},
+            [sys.executable, "-P", "-m", "benchmarks.fresh", name, json.dumps(args)],
+            env=os.environ | settings,
             stdout=subprocess.PIPE,
             check=True,
         )
         return json.loads(done.stdout), time.perf_counter() - began
 
 
-def answer_by_us(update, draws, seed):
+def stages(name, seed):
+    """Seconds for set-up and warm-up, for sampling, and for the summary."""
     import pyro
     import torch
 
-    from pyro_pathspace import PathspaceHMC, examples
+    from pyro_pathspace import PathspaceHMC, examples, summary
+
+    torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
+    workload = getattr(examples, name)()
+    pyro.set_rng_seed(seed)
+    marks = [time.perf_counter()]
+
+    def hook(kernel, params, stage, i):
+        if (stage, i) == ("Warmup", 499):
+            marks.append(time.perf_counter())
+
+    mcmc = pyro.infer.MCMC(
+        PathspaceHMC(workload.model), 1000, 500, hook_fn=hook, disable_progbar=True
+    )
+    mcmc.run(*workload.args)
+    marks.append(time.perf_counter())
+    summary(mcmc)
+    return [b - a for a, b in pairwise([*marks, time.perf_counter()])]
+
+
+def answer_by_us(given, draws, seed):
+    import numpy as np
+    import pyro
+    import torch
+
+    from pyro_pathspace import PathspaceHMC, TimeGrid
+    from pyro_pathspace.examples.real import sp500_model
 
     torch.set_default_dtype(torch.float64)
     pyro.set_rng_seed(seed)
-    workload = examples.sp500()
-    kernel = PathspaceHMC(workload.model, update=update)
-    pyro.infer.MCMC(kernel, draws, 500, disable_progbar=True).run(*workload.args)
+    inputs, update = given
+    returns = torch.from_numpy(np.load(inputs)["0"])
+    mcmc = pyro.infer.MCMC(
+        PathspaceHMC(sp500_model, update=update), draws, 500, disable_progbar=True
+    )
+    mcmc.run(TimeGrid(range(len(returns) + 1)), returns)
 
 
 def answer_by_numpyro(inputs, draws, seed):

@@ -1,7 +1,7 @@
 """The workloads as an expert would write them for NUTS, on the same discretisation.
 
-Each is a plain log density over unconstrained values, written once for JAX and torch. That is
-the fastest way to hand a model to either NUTS, and it shares no code with the package.
+Each is a plain log density over unconstrained values, for JAX. That is
+the fastest way to hand a model to NUTS, and it shares no code with the package.
 A form returns the log density, the parameters and the path.
 """
 
@@ -9,7 +9,7 @@ import math
 
 
 class Forms:
-    """`xp` is jax.numpy or torch; `loops` has `scan(step, start, xs)` and `ar1(a, start, b)`."""
+    """`xp` is jax.numpy; `loops` has `scan(step, start, xs)` and `ar1(a, start, b)`."""
 
     def __init__(self, xp, loops, data):
         self.xp, self.loops, self.data = xp, loops, data

@@ -1,7 +1,8 @@
-"""Sampling speed and time to answer, against NumPyro's and Pyro's NUTS."""
+"""Sampling speed and time to answer, against NumPyro's NUTS."""
 
 import math
 import tempfile
+import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,7 +13,6 @@ from pyro_pathspace import examples
 from .fresh import in_fresh_process
 from .peer_inputs import FORMS, peer_data, peer_starts
 from .peer_numpyro import Nuts, form_of
-from .peer_pyro import gradients_per_second
 from .scoring import (
     DOCS,
     SEEDS,
@@ -26,7 +26,8 @@ from .scoring import (
     table,
 )
 
-DRAWS, WARMUP, PYRO_BUDGET = 1000, 500, 1.5
+DRAWS, WARMUP = 1000, 500
+AGREEMENT = 5.0  # Monte Carlo errors; past that gap in a mean, a speed does not count
 NAMES = "sv_year survival sp500 nile rates veterans coal theoph double_well predator_prey fitzhugh"
 WORKLOADS = {name: (name, getattr(examples, name)) for name in NAMES.split()}
 # These are shown, but are not in the geometric mean.
@@ -57,19 +58,23 @@ def run_numpyro(name, workload, forms, draws):
     samplers = {form: Nuts(form_of(name, data), WARMUP, draws) for form in forms}
 
     def run(form, seed):
+        began = time.perf_counter()
         theta, path, *counts = samplers[form].run(starts[form], seed, share_warmup=draws < DRAWS)
-        return Result(workload, {**theta, workload.path: path}, *counts).score()
+        wait = time.perf_counter() - began - counts[0]
+        return scored(
+            name, Result(workload, {**theta, workload.path: path}, *counts, warmup_seconds=wait)
+        )
 
     first = {form: run(form, SEEDS[0]) for form in forms}
     best = max(first, key=lambda form: speed(first[form]))
-    # Pyro's costs differ from JAX's, so its best form may too.
-    results = {form: [result] for form, result in first.items()}
-    results[best] += [run(best, seed) for seed in SEEDS[1:]]
-    by_pyro = max(
-        gradients_per_second(name, data, starts[form], PYRO_BUDGET) / median(cost, found)
-        for form, found in results.items()
-    )
-    return best, results[best], by_pyro, {**data, **starts[best]}
+    return best, [first[best], *(run(best, seed) for seed in SEEDS[1:])], {**data, **starts[best]}
+
+
+def scored(name, result):
+    """The data of `survival` give the hazard, which is the path's square, and not its sign."""
+    if name == "survival":
+        result.table = result.table**2
+    return result.score()
 
 
 def time_to_answer(inputs, ours, theirs):
@@ -84,12 +89,12 @@ def time_to_answer(inputs, ours, theirs):
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := str(Path(folder) / "inputs.npz"), **inputs)
         peer = seconds("answer_by_numpyro", path, theirs)
-    rows = [["NumPyro", draws_needed(theirs), peer, ""]]
-    for update in UPDATES:
-        own = seconds("answer_by_us", update, ours[update])
-        rows.append(
-            [f'`update="{update}"`', draws_needed(ours[update]), own, f"{figure(peer / own)}×"]
-        )
+        rows = [["NumPyro", draws_needed(theirs), peer, ""]]
+        for update in UPDATES:
+            own = seconds("answer_by_us", (path, update), ours[update])
+            rows.append(
+                [f'`update="{update}"`', draws_needed(ours[update]), own, f"{figure(peer / own)}×"]
+            )
     publish("answer", table(["", "draws", "seconds", "sooner by"], rows))
 
 
@@ -106,14 +111,14 @@ def plot(ratios):
 
 
 def main():
-    rows, details, ratios, best_forms = [], [], {}, {}
+    rows, details, ratios, best_forms, counted = [], [], {}, {}, []
     for label, (name, make) in (WORKLOADS | EXTRAS).items():
         workload = make()
         draws = DRAWS // 2 if label in ON_A_BUDGET else DRAWS
         forms = [best_forms[name]] if name in best_forms else FORMS
-        best_forms[name], theirs, by_pyro, inputs = run_numpyro(name, workload, forms, draws)
+        best_forms[name], theirs, inputs = run_numpyro(name, workload, forms, draws)
         ours = {
-            u: [run_ours(workload, s, draws, WARMUP, update=u).score() for s in SEEDS]
+            u: [scored(name, run_ours(workload, s, draws, WARMUP, update=u)) for s in SEEDS]
             for u in UPDATES
         }
         ratios[label] = [
@@ -121,12 +126,17 @@ def main():
             for measure, peer in (
                 (speed, median(speed, theirs)),
                 (tail_speed, median(tail_speed, theirs)),
-                (speed, by_pyro),
             )
             for update in UPDATES
         ]
         rows.append([f"`{label}`", *(f"{figure(ratio)}×" for ratio in ratios[label])])
         gap = max(disagreement(found, theirs) for found in ours.values())
+        rows[-1].append("")
+        if label in WORKLOADS:
+            own = in_fresh_process("stages", name, 0)[0][0] + 400 / median(speed, ours["gibbs"])
+            peer = theirs[0].warmup_seconds + 400 / median(speed, theirs)
+            rows[-1][-1] = f"{figure(peer / own)}×"
+            counted += [label] * (gap < AGREEMENT)
         every = [*ours.values(), theirs]
         details.append(
             [f"`{label}`", *(median(measure, r) for measure in (speed, cost) for r in every)]
@@ -141,10 +151,13 @@ def main():
         print(*rows[-1], *details[-1][1:], flush=True)
         if label == "sp500":
             time_to_answer(inputs, ours, theirs)
-    means = np.exp(np.log([ratios[label] for label in WORKLOADS]).mean(0))
-    rows.insert(len(WORKLOADS), ["**geometric mean**", *(f"**{figure(m)}×**" for m in means)])
-    kinds = ("over NumPyro", "tail ESS, over NumPyro", "over Pyro (estimated)")
-    publish("peers", table(["", *(f"{kind}: {u}" for kind in kinds for u in UPDATES)], rows))
+    means = np.exp(np.log([ratios[label] for label in counted]).mean(0))
+    rows.insert(
+        len(WORKLOADS),
+        [f"**geometric mean of {len(counted)}**", *(f"**{figure(m)}×**" for m in means), ""],
+    )
+    columns = [f"{kind}: {update}" for kind in ("bulk ESS", "tail ESS") for update in UPDATES]
+    publish("peers", table(["", *columns, "ESS 400, sooner by"], rows))
     header = [
         f"{kind}: {who}" for kind in ("ESS/s", "gradients per ESS") for who in (*UPDATES, "NumPyro")
     ]

@@ -9,12 +9,12 @@ import torch
 from scipy import stats
 
 import pyro_pathspace as ps
+from benchmarks.linear_models import ou_model, simulated
 from pyro_pathspace import examples
 from pyro_pathspace.statistics import pareto_k
 
 from . import oracles
 from .helpers import Answer, arviz, assert_matches, columns
-from .linear_models import ou_model, simulated
 
 matplotlib.use("agg")
 

@@ -10,13 +10,21 @@ import torch
 from scipy import special, stats
 
 import pyro_pathspace as ps
+from benchmarks.linear_models import (
+    KAPPA,
+    PRIORS,
+    ou_model,
+    population_model,
+    predictions,
+    scales,
+    simulated,
+)
 from pyro_pathspace import examples
 from pyro_pathspace.comparison.observed import observed_in
 from pyro_pathspace.comparison.replicates import Replicator
 from pyro_pathspace.workflow.fit import Fit
 
 from .helpers import fit
-from .linear_models import KAPPA, PRIORS, ou_model, population_model, predictions, scales, simulated
 
 matplotlib.use("agg")
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.linear_models import ou_model, simulated
 from pyro_pathspace import cache
 from pyro_pathspace.compiler import machine
 
 from .helpers import fit, run_script
-from .linear_models import ou_model, simulated
 from .tracing import compiled
 
 FIT = """

@@ -11,13 +11,13 @@ from pyro.infer import MCMC, NUTS
 from scipy import special, stats
 
 import pyro_pathspace as ps
+from benchmarks.linear_models import FORMS, log_evidence, ou_model, population_model, simulated
 from pyro_pathspace import examples
 from pyro_pathspace.comparison.bridge import bridge, error_of_sum, ladder_problems
 from pyro_pathspace.reference.tails import refitted_everywhere
 
 from . import oracles
 from .helpers import fit, warmed_up
-from .linear_models import FORMS, log_evidence, ou_model, population_model, simulated
 
 
 def assert_right(found, exact, bias=0.0, problems=()):

@@ -60,7 +60,7 @@ class BridgeInnovations(Coordinates):
         """The step's mean, and the root of its covariance over ``dt`` (one where it arrives)."""
         trough, v = v, self.scheme.launch(v, given)[0]
         drift, scale = self.scheme.drift_at(t, v), self.scheme.scale_at(t, v)
-        if self.scheme.name != "euler":
+        if not self.scheme.holds_drift:
             still = v.new_zeros((*v.shape[:-1], self.scheme.width(v.shape[-1])))
             drift = ((self.scheme.step(trough, t, dt, still, *given) - v) / dt).nan_to_num()
         closed = wait > 0
@@ -97,7 +97,7 @@ class BridgeInnovations(Coordinates):
     ) -> torch.Tensor:
         scheme, (t, dt, _, wait, arrives, *given) = self.scheme, outlook
         root, differs = self._proposal(states[:-1], *outlook)[1], torch.ones_like(arrives)
-        if scheme.name != "euler" or scheme.is_matrix:
+        if not scheme.holds_drift or scheme.is_matrix:
             noise, stretch = scheme.innovations(t, dt, states, *given)
         else:  # past a coordinate's last observation the proposal is the step, singular or not
             left, differs = scheme.launch(states[:-1], given)[0], wait > 0

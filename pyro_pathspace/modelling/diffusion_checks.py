@@ -36,7 +36,7 @@ def require_invertible(
         return
     t, starts = schedule[0], scheme.launch(path[:-1], schedule[2:])[0]
     singular = singular_rows(scheme, t, starts).all(0)
-    if singular.any() and scheme.name == "exponential":  # the drift may spread the noise
+    if singular.any() and scheme.spreads_noise:
         singular = (scheme.innovations(*schedule[:2], path, *schedule[2:])[1] == -math.inf).all(0)
     may_be_passing = scheme.scale_at(t[:1], starts[:1]).requires_grad and singular.all()
     if singular.any() and not may_be_passing:

@@ -44,7 +44,7 @@ def _factors(
 class Exponential(Scheme):
     """Noise spreads through the drift within a step, so each coordinate takes one normal."""
 
-    name = "exponential"
+    name, holds_drift, spreads_noise = "exponential", False, True
 
     def width(self, dim: int) -> int:
         return dim

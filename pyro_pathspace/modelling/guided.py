@@ -105,7 +105,7 @@ class GuidedNoise(DrivingNoise):
         step = self._stepper(y, *schedule)
         miss = goal - step(noise)
         # An implicit step may have no root under the nominal noise, and yet have one under its own.
-        return step, matvec(gain, _finite(miss) if self.scheme.name == "implicit" else miss)
+        return step, matvec(gain, _finite(miss) if self.scheme.may_lack_a_root else miss)
 
     def _step(self, y: torch.Tensor, free: torch.Tensor, *outlook: torch.Tensor) -> torch.Tensor:
         step, steering = self._steered(y, *outlook)

@@ -28,7 +28,7 @@ def _is_within(change: torch.Tensor, share: float, y: torch.Tensor, known: torch
 
 
 class Implicit(Scheme):
-    name = "implicit"
+    name, holds_drift, may_lack_a_root = "implicit", False, True
 
     def prepared(
         self, states: torch.Tensor, times: np.ndarray, linearity: Linearity

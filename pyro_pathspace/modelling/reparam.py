@@ -51,7 +51,7 @@ def choose_coordinates(diffusion: Diffusion, wanted: str = "auto") -> Coordinate
         mixes_pins = scheme.is_matrix and bool((known.any(-2) != known.all(-2)).any())
         if not (on_state or singular or mixes_pins or (on_time and bridged)):
             applicable["unit_volatility"] = UnitIncrements if on_time else UnitVolatility
-        if bridged and not (singular and (scheme.is_matrix or scheme.name != "euler")):
+        if bridged and not (singular and (scheme.is_matrix or not scheme.holds_drift)):
             applicable["bridge_innovations"] = BridgeInnovations
     if not bridged:
         applicable["driving_noise"] = DrivingNoise

@@ -40,11 +40,16 @@ class Scheme:
     lamperti: Transform | None
     has_impulses: bool = False
     name: ClassVar[str] = "euler"
+    holds_drift: ClassVar[bool] = True
+    """Whether a step's mean is its start plus the drift there times its length."""
+    spreads_noise: ClassVar[bool] = False
+    """Whether the drift carries noise to other coordinates within a step."""
+    may_lack_a_root: ClassVar[bool] = False
 
     @property
     def is_plain(self) -> bool:
         """Whether Girsanov's formula, with left-point sums, gives its density."""
-        return self.name == "euler" and not self.has_impulses
+        return self.holds_drift and not self.has_impulses
 
     @property
     def is_matrix(self) -> bool:

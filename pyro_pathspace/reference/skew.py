@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ..statistics import effective_size
 from .parameters import Metric
 
 _SLOPES = np.linspace(-0.75, 0.75, 11)
 _OFFSETS = (-0.5, 0.0, 0.5, 1.0)  # of the bend from the median, towards the short side
 _FEWEST = 40  # distinct draws
-_WORTHWHILE = 0.06  # nats for each draw
+_WORTHWHILE, _EVIDENT = 0.06, 3.0  # nats: for each draw, and for all the effective ones
 
 
 def skewed(skew: Any, x: Any) -> tuple[Any, Any]:
@@ -38,7 +39,9 @@ def with_skew(metric: Metric, all_changes: np.ndarray, may_bend: np.ndarray) -> 
     skew, root = metric.skew.copy(), metric.root.copy()
     for k in np.flatnonzero(may_bend):
         changes = all_changes[:, k]
-        spread, best = changes.std(), _WORTHWHILE
+        # One slow excursion looks like skew, and bending to it would cramp the other side.
+        spread, size = changes.std(), float(effective_size(changes[None]))
+        best = max(_WORTHWHILE, _EVIDENT / size)
         for b, offset in product(_SLOPES, _OFFSETS) if len(np.unique(changes)) >= _FEWEST else ():
             tried = [b, spread, 0.0, np.median(changes) - np.sign(b) * offset * spread]
             x = unskewed(tried, changes)

@@ -22,6 +22,7 @@ _SLOWEST_DRAW = 0.2  # autocorrelation; a short check misses rare slow spells, s
 _BRISK = 2.0  # an autocorrelation time, up to which more sweeps cost more than they are worth
 _LONGEST_DRAW = 25_000  # microseconds
 _MOST_HANDED_OUT = 192
+_RETRIED = 1.5  # about the most that retries multiply the cost by, in the long run
 
 
 class Pace(NamedTuple):
@@ -90,6 +91,8 @@ def measure_pace(
         kept[: len(seen)] = True
         times = np.nan_to_num(statistics.autocorrelation_time(draws[None, :, kept]), nan=1e6)
         sweep = transitions * budget.transition(evaluations / len(trace) / transitions)
+        # A short check that falls in a spell of retries would overstate the usual cost.
+        sweep = min(sweep, _RETRIED * chain.microseconds(1))
         return Pace(draws[:, kept], times, is_shared[kept], len(seen), sweep)
 
     for done in range(count):

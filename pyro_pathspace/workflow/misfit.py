@@ -64,7 +64,7 @@ def _of_noise(site: Site, rounding: float) -> Surprise | None:
             law.batch_shape
         )
     states = law.time_first(site.value)
-    dt, is_diagonal = law.clock(states)[1], law.scheme.name != "exponential" and not law.noise_dim
+    dt, is_diagonal = law.clock(states)[1], not (law.scheme.spreads_noise or law.noise_dim)
 
     def standardised(path: torch.Tensor) -> torch.Tensor:
         still = path.new_zeros((*path[1:].shape[:-1], law.noise_width or 1))
