@@ -31,6 +31,8 @@ _SLOW_GIBBS = 5.0  # sweeps for each effective draw of a parameter
 _FROZEN, _LONG_STEP = 1e-3, 0.6  # step sizes
 _MANY_STEPS = 8
 _WORTH_A_TRIAL = 2000  # microseconds for an effective draw
+# A guide that is so slow fits badly, and sticks in tails that no trial or wall check reaches.
+_FLATTERED = 0.4  # about its real speed, over that in a trial
 
 
 class ConvergenceWarning(UserWarning):
@@ -197,7 +199,7 @@ class Warmup:
             contest.challenge(kinds.guided, 1 / CLEARLY_BETTER)
         may_go_without = old.name == "interpolated" or not kinds.has_centred_effects
         if old.name != "prior" and may_go_without and contest.record * _WORTH_A_TRIAL < 1:
-            contest.challenge(kinds.prior, CLEARLY_BETTER)
+            contest.challenge(kinds.prior, _FLATTERED if old.name == "guided" else CLEARLY_BETTER)
         if old.name == "prior" and is_stuck:
             contest.challenge(kinds.interpolated, CLEARLY_BETTER)
         if contest.winner is not None:
