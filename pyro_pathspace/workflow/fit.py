@@ -56,6 +56,7 @@ class Fit:
         self.draws: dict[str, torch.Tensor] = mcmc.get_samples(group_by_chain=True)
         self.diagnostics: list[dict[str, Any]] = mcmc._diagnostics
         self.problems: list[str] = getattr(mcmc, "problems", [])
+        self.is_approximate = hasattr(mcmc, "pareto_k")
         self.warmup_steps: int = mcmc.warmup_steps
         self.chains, self.length = next(iter(self.draws.values())).shape[:2]
         with fixed_randomness():
