@@ -110,7 +110,7 @@ def test_a_faster_joint_move_takes_most_of_the_time_from_the_gibbs_sweep():
 
 @pytest.mark.parametrize("is_shown", [True, False])
 def test_the_search_shows_progress_if_the_driver_does(is_shown, monkeypatch, capfd):
-    monkeypatch.setattr("pyro_pathspace.kernel.driver._QUIET_SECONDS", 0)
+    monkeypatch.setattr("pyro_pathspace.progress._QUIET_SECONDS", 0)
     workload = examples.fitzhugh(20)
     MCMC(PathspaceHMC(workload.model), 1, 20, disable_progbar=not is_shown).run(*workload.args)
     assert ("of its budget" in capfd.readouterr().err) == is_shown

@@ -75,7 +75,8 @@ def rates_draws(substeps, **options):
 
 @pytest.mark.parametrize("options", OPTIONS, ids=label)
 def test_rates_agrees_with_the_exact_transition(options):
-    assert_matches(rates_draws(32, draws=4000, **options), exact_cir())
+    draws = 8000 if options["reference"] == "prior" else 4000
+    assert_matches(rates_draws(32, draws=draws, **options), exact_cir())
 
 
 def test_rates_approaches_the_exact_posterior_and_sigma_keeps_mixing():

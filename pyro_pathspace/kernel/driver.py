@@ -38,6 +38,7 @@ def search_bar(kernel: object) -> Iterator[Report]:
 
         def report(share: float) -> None:
             nonlocal shown
-            advance(-shown + (shown := min(100 * share, 100)))
+            before, shown = shown, min(100 * share, 100)
+            advance(shown - before)
 
         yield report

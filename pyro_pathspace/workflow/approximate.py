@@ -50,10 +50,8 @@ class Approximation:
         findings: Findings,
     ) -> None:
         self.kernel, (self._args, self._kwargs), self._samples = kernel, arguments, samples
-        self.num_samples, self._diagnostics = (
-            next(iter(samples.values())).shape[1],
-            [dict[str, Any]()],
-        )
+        self.num_samples = next(iter(samples.values())).shape[1]
+        self._diagnostics: list[dict[str, Any]] = [{}]
         self.pareto_k = pareto_k(pool.log_weights)
         self.effective_size = kish_size(pool.log_weights)
         self.problems = [*self._problems(pool, findings)]
@@ -106,10 +104,8 @@ def approximate(
         init_strategy=given.init_strategy,
         keep=given.keep,
     )
-    recipe, count = (
-        replace(recipe_of(kernel), saved=given.saved),
-        whole_number("num_samples", num_samples),
-    )
+    recipe = replace(recipe_of(kernel), saved=given.saved)
+    count = whole_number("num_samples", num_samples)
     with own_randomness(seed) as rng, quiet_bar("Approximation", None, progress) as advance:
         codec = recipe.prepare(args, kwargs, workers=1)
         require_room(codec, count, True)
