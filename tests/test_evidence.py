@@ -274,8 +274,8 @@ def test_an_exact_refit_of_a_bent_reference_is_still_a_change_of_variable():
     workload = examples.nile()
     run = warmed_up(workload)
     kind, reference = run.warmup.kind, run.chain.potential.reference
-    skew = np.array([[-0.6], [1.0], [0.0], [0.0]]) * np.ones(3)
-    skew[1] = reference.metric.spreads(kind.prober.groups)
+    skew = 0 * reference.metric.skew
+    skew[0], skew[1] = -0.6, reference.metric.spreads(kind.prober.groups)
     bent = reference._replace(metric=reference.metric._replace(skew=skew))
     potential = kind.prober.potential(refitted_everywhere(kind.prober, bent)[0])
     assert potential.reference.features.linear

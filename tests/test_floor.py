@@ -12,6 +12,9 @@ from pyro_pathspace import Diffusion, PathspaceHMC, TimeGrid, examples, run_chai
 from pyro_pathspace.compiler import Tracer
 from pyro_pathspace.kernel import snapshot
 from pyro_pathspace.posterior.guided_walk import PathSurrogate
+from pyro_pathspace.reference.parameters import no_skew
+from pyro_pathspace.reference.potential import Reference
+from pyro_pathspace.reference.ridge import _along_the_ridge
 from pyro_pathspace.sampler.transition import Move, State
 from pyro_pathspace.sampler.u_turn import until_u_turn
 
@@ -113,7 +116,7 @@ def test_the_search_shows_progress_if_the_driver_does(is_shown, monkeypatch, cap
     monkeypatch.setattr("pyro_pathspace.progress._QUIET_SECONDS", 0)
     workload = examples.fitzhugh(20)
     MCMC(PathspaceHMC(workload.model), 1, 20, disable_progbar=not is_shown).run(*workload.args)
-    assert ("of its budget" in capfd.readouterr().err) == is_shown
+    assert ("Search budget" in capfd.readouterr().err) == is_shown
 
 
 def test_a_stored_chain_goes_on_with_the_rank_that_it_began_with(monkeypatch):
@@ -135,6 +138,22 @@ def test_a_stored_chain_goes_on_with_the_rank_that_it_began_with(monkeypatch):
     while run.warmup_left:
         run.iterate()
     assert np.isfinite(run.sample(5)).all()
+
+
+def test_the_ridge_reaches_a_tail_that_the_draws_have_not():
+    def model():
+        rate = pyro.sample("rate", dist.Gamma(1.0, 1.0))
+        pyro.sample("other", dist.Normal(3 * rate, 1 + rate))
+
+    run = warmed_up(examples.Workload(model, (), "rate", (), ()), 100)
+    prober, metric = run.warmup.kind.prober, run.chain.potential.reference.metric
+    plain = metric.without_swell()._replace(skew=no_skew(2)).in_order(np.arange(2))
+    along = _along_the_ridge(prober, prober.potential(Reference(plain)), 0) + plain.centre
+    levels = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
+    np.testing.assert_allclose(
+        np.quantile(along[:, 0], levels), np.log(-np.log1p(-levels)), atol=0.2
+    )
+    np.testing.assert_allclose(along[:900, 1], 3 * np.exp(along[:900, 0]), atol=0.5)
 
 
 def test_a_skewed_parameter_has_its_axis_bent_and_keeps_its_law():

@@ -33,7 +33,7 @@ def draws_the_driver_keeps(kernel: object) -> int:
 def search_bar(kernel: object) -> Iterator[Report]:
     """The driver's own bar does not move until the search is over. A short one shows nothing."""
     sampler = getattr(_driver_of(kernel), "sampler", None)
-    with quiet_bar("Search", 100, not getattr(sampler, "disable_progbar", True)) as advance:
+    with quiet_bar("Search budget", 100, not getattr(sampler, "disable_progbar", True)) as advance:
         shown = 0.0
 
         def report(share: float) -> None:

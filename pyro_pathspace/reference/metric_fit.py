@@ -8,10 +8,9 @@ import numpy as np
 
 from . import transport
 from .fit import HALF_WIDTH, Prober
-from .parameters import Curvature, choose_swell, rewhiten, widen_to
+from .parameters import Curvature, choose_swell, rewhiten
 from .path_fit import score
 from .potential import Potential, Reference
-from .skew import unskewed, with_skew
 
 CURVATURE_FLOOR = 0.04  # so a spread grows at most fivefold in one update
 _PROBE = 1e-3
@@ -76,10 +75,13 @@ def mean_curvature(prober: Prober, potential: Potential, points: np.ndarray) -> 
     return Curvature(dense, cross, np.moveaxis(of_local[:, local], 0, -1))
 
 
-def straighten(prober: Prober, reference: Reference, standard: Any = False) -> Reference:
+def straighten(
+    prober: Prober, reference: Reference, standard: Any = False, steady: Any = False
+) -> Reference:
     """Learns how each parameter's spread changes with the shared ones, from the curvature.
 
-    ``standard`` marks those that are known to be standard normal whatever the others are.
+    ``standard`` marks those that are known to be standard normal whatever the others are;
+    ``steady``, shared ones whose own spread is to stay as it is.
     """
     shared, whole = prober.groups.shared, prober.layout.discrete
     if not whole < len(shared) <= _MOST_SWELLING:
@@ -100,25 +102,9 @@ def straighten(prober: Prober, reference: Reference, standard: Any = False) -> R
         if below is not None and above is not None:
             slopes[:, j] = _log_spread_slope(below[0], above[0])
             local_slopes[..., j] = _log_spread_slope(below[1], above[1])
+    slopes[np.broadcast_to(steady, len(shared))] = 0.0
     swell = choose_swell(slopes, prober.layout.held)
     return reference._replace(metric=metric._replace(swell=swell, local_swell=local_slopes))
-
-
-def bent_to_skew(prober: Prober, reference: Reference, draws: np.ndarray) -> Reference | None:
-    """None if no parameter's draws are skewed.
-
-    One that is goes first, so that the others' spreads can follow its own value.
-    """
-    groups, held, linear = prober.groups, prober.layout.held, reference.features.linear
-    is_held, is_linear = groups.shared < held, np.isin(groups.shared, linear)
-    changes = (draws - reference.metric.centre)[:, groups.shared]
-    metric = with_skew(reference.metric, changes, ~(is_held | is_linear))
-    if not metric.skew[0].any():
-        return None
-    metric = widen_to(metric.without_swell(), unskewed(metric.skew, changes), 1.0)
-    order = np.lexsort((-np.abs(metric.skew[0]), is_linear, ~is_held))
-    reference = reference._replace(metric=metric.in_order(order))
-    return reference if linear else straighten(prober, reference)
 
 
 def _mean_diagonal(

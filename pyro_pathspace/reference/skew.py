@@ -5,6 +5,7 @@ Such a scale's logarithm has a long lower tail and a cliff above, and no one ste
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import product
 from typing import Any
 
@@ -13,10 +14,11 @@ import numpy as np
 from ..statistics import effective_size
 from .parameters import Metric
 
-_SLOPES = np.linspace(-0.75, 0.75, 11)
-_OFFSETS = (-0.5, 0.0, 0.5, 1.0)  # of the bend from the median, towards the short side
+_SLOPES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.85, 0.9)
+_OFFSETS = (-3.0, -2.0, -1.0, -0.5, 0.0, 0.5, 1.0)  # of the bend, towards the short side, in widths
 _FEWEST = 40  # distinct draws
-_WORTHWHILE, _EVIDENT = 0.06, 3.0  # nats: for each draw, and for all the effective ones
+_WORTHWHILE, _EVIDENT = 0.04, 3.0  # nats: for each draw, and for all the effective ones
+_LOPSIDED, _MOST_RIDGES = 0.3, 3  # a skewness that is worth a look; parameters
 
 
 def skewed(skew: Any, x: Any) -> tuple[Any, Any]:
@@ -34,19 +36,52 @@ def unskewed(skew: Any, change: Any) -> Any:
     return before + width * (lifted - b * (lifted * lifted + 1 - b * b) ** 0.5) / (1 - b * b)
 
 
-def with_skew(metric: Metric, all_changes: np.ndarray, may_bend: np.ndarray) -> Metric:
-    """By maximum likelihood, for each shared parameter whose draws clearly ask for it."""
-    skew, root = metric.skew.copy(), metric.root.copy()
-    for k in np.flatnonzero(may_bend):
-        changes = all_changes[:, k]
+def with_skew(
+    metric: Metric,
+    changes: np.ndarray,
+    may_bend: np.ndarray,
+    ridge: Callable[[int], np.ndarray | None],
+) -> Metric:
+    """By maximum likelihood: on a parameter's ``ridge``, or if that belies its draws, on those."""
+    skew = metric.skew.copy()
+    skewness = np.abs((((changes - changes.mean(0)) / changes.std(0)) ** 3).mean(0))
+    wanted = [k for k in np.argsort(-skewness) if may_bend[k] and skewness[k] > _LOPSIDED]
+    for rank, k in enumerate(k for k in wanted if len(np.unique(changes[:, k])) >= _FEWEST):
         # One slow excursion looks like skew, and bending to it would cramp the other side.
-        spread, size = changes.std(), float(effective_size(changes[None]))
-        best = max(_WORTHWHILE, _EVIDENT / size)
-        for b, offset in product(_SLOPES, _OFFSETS) if len(np.unique(changes)) >= _FEWEST else ():
-            tried = [b, spread, 0.0, np.median(changes) - np.sign(b) * offset * spread]
-            x = unskewed(tried, changes)
-            gain = np.log(spread / x.std()) - np.log(skewed(tried, x)[1]).mean()
-            if gain > best:
-                best, skew[:, k] = gain, (b, spread, -x.mean(), tried[3])
-                root[k] = metric.root[k] * x.std() / min(np.linalg.norm(metric.root[k]), spread)
-    return metric._replace(skew=skew, root=root)
+        own, bar = changes[:, k], _EVIDENT / float(effective_size(changes[None, :, k]))
+        along = ridge(k) if rank < _MOST_RIDGES else None
+        if along is not None and _have_one_bulk(along[:, k], own):
+            own, bar = along[:, k], 0.0
+        gain, bend = _best_bend(own)
+        if gain <= max(bar, _WORTHWHILE):
+            continue
+        x = unskewed(bend, own)
+        if along is not None and not bar and not skew[0].any():
+            # The others' trade-off against it is with its straightened value.
+            metric = metric.in_order(np.argsort(np.arange(len(may_bend)) != k, kind="stable"))
+            root = metric.root.copy()
+            root[:, k] = (x - x.mean()) @ along / len(x) / x.std()
+            root[k, k] = x.std()
+        else:
+            root = metric.root.copy()
+            root[k] *= x.std() / min(np.linalg.norm(root[k]), own.std())
+        skew[:, k], metric = bend, metric._replace(root=root)
+    return metric._replace(skew=skew)
+
+
+def _have_one_bulk(first: np.ndarray, second: np.ndarray) -> bool:
+    (a, middle, b), (c, other, d) = (np.quantile(x, (0.25, 0.5, 0.75)) for x in (first, second))
+    return bool(0.6 < (b - a) / (d - c) < 1.6 and abs(middle - other) < 0.5 * (d - c))
+
+
+def _best_bend(values: np.ndarray) -> tuple[float, tuple[float, ...]]:
+    """With its gain in log likelihood over a straight axis, for each value."""
+    low, middle, high = np.quantile(values, (0.16, 0.5, 0.84))
+    width, sign = (high - low) / 2, np.sign(((values - values.mean()) ** 3).mean())
+    found = []
+    for b, offset in product(sign * np.array(_SLOPES), _OFFSETS):
+        tried = b, width, 0.0, middle - sign * offset * width
+        x = unskewed(tried, values)
+        gain = np.log(values.std() / x.std()) - np.log(skewed(tried, x)[1]).mean()
+        found.append((gain, (b, width, -x.mean(), tried[3])))
+    return max(found)

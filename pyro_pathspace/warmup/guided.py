@@ -16,14 +16,25 @@ from ..posterior.guided_walk import Surrogates
 from ..posterior.target import Target
 from ..reference.fit import HALF_WIDTH, Prober
 from ..reference.metric_fit import rescale, straighten
-from ..reference.parameters import Metric, no_skew
+from ..reference.parameters import Metric
 from ..reference.path_fit import Score, score
 from ..reference.potential import Potential, Reference
 from ..sampler.chain import Gibbs, state_for
 from ..sampler.options import Budget
 from ..sampler.transition import State
 from .guided_search import Search
-from .kind import SKEW, Findings, Outset, Place, Refit, Values, Window, at_most, typical_point
+from .kind import (
+    SKEW,
+    Findings,
+    Outset,
+    Place,
+    Refit,
+    Values,
+    Window,
+    at_most,
+    stored_skew,
+    typical_point,
+)
 from .surrogates import about, measured, recentred_effects, responding, with_effects_of
 from .trial import CLEARLY_BETTER, speed_of
 
@@ -190,6 +201,9 @@ class Guided:
         best = self._best_fit(model.blank, metric, points, own, rng, 6)
         return [self._place(*best, point, rng) for point in points]
 
+    def sharpened(self, reference: Reference) -> Reference:
+        return straighten(self.prober, reference, self._model.starts)
+
     def is_fitted(self, potential: Potential) -> bool:
         return any(guide.precision.any() for guide in self._model.surrogates.paths.values())
 
@@ -227,5 +241,5 @@ class Guided:
         tree = tree_flatten((Metric._fields[:-1], self._model.blank))[1]
         leaves = [arrays[f"reference.{k}"] for k in range(tree.num_leaves)]
         metric, surrogates = tree_unflatten(leaves, tree)
-        skew = arrays.get(SKEW, no_skew(len(self.prober.groups.shared)))
+        skew = stored_skew(arrays, self.prober)
         return self._potential(surrogates, Metric._make([*metric, skew]))

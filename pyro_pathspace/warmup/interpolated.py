@@ -103,6 +103,9 @@ class Interpolated(Prior):
         is_poor = new.features.corrected or best.features.corrected or not best.paths
         return self._refit_to(best, place, window, rng)._replace(is_poor=is_poor)
 
+    def sharpened(self, reference: Reference) -> Reference:
+        return refitted_everywhere(self.fitter, reference)[0] or super().sharpened(reference)
+
     def hides_a_tail(self, potential: Potential, rng: np.random.Generator) -> bool:
         self.fitter.draw_probes(min(self.budget.probe_pairs, 4), rng)
         return is_walled(self.fitter, potential.reference)

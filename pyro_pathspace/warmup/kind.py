@@ -13,7 +13,7 @@ import torch
 from ..layout import Layout
 from ..reference.fit import Prober
 from ..reference.modes import Rival
-from ..reference.parameters import widen_to
+from ..reference.parameters import no_skew, widen_to
 from ..reference.potential import Potential, Reference
 from ..sampler.chain import Gibbs
 from ..sampler.options import Budget
@@ -22,9 +22,14 @@ from ..sampler.transition import State
 Values = Mapping[str, torch.Tensor]
 Report = Callable[[float], Any]  # takes the share of the search's budget that is spent
 FAILED_FIT = (np.linalg.LinAlgError, FloatingPointError, OverflowError)
-SKEW = "reference.0.skew"  # an array that a checkpoint may lack
+SKEW = "reference.0.skew"
 _FEW = 16
 Item = TypeVar("Item")
+
+
+def stored_skew(arrays: Mapping[str, np.ndarray], prober: Prober) -> np.ndarray:
+    """A checkpoint may lack it."""
+    return arrays.get(SKEW, no_skew(len(prober.groups.shared)))
 
 
 def at_most(count: int, items: Sequence[Item]) -> list[Item]:
@@ -116,6 +121,9 @@ class Kind(Protocol):
         self, draws: Sequence[Values], window: Window, rng: np.random.Generator
     ) -> list[Place]:
         """Fitted to another kind's ``window``, with a place for each of some ``draws`` from it."""
+
+    def sharpened(self, reference: Reference) -> Reference:
+        """The best that can be made of the search's reference with no draws."""
 
     def is_fitted(self, potential: Potential) -> bool:
         """False if the paths have kept their prior as the reference."""

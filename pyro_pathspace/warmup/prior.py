@@ -12,14 +12,14 @@ from ..posterior.backend import Backend, Pick, density, site_values
 from ..posterior.target import Target
 from ..reference.fit import Prober
 from ..reference.gaussian import regroup
-from ..reference.metric_fit import rescale
+from ..reference.metric_fit import rescale, straighten
 from ..reference.parameters import Metric
 from ..reference.potential import Potential, Reference
 from ..sampler.chain import Gibbs, state_for
 from ..sampler.native import at_each
 from ..sampler.options import Budget, Options
 from ..sampler.transition import State
-from .kind import SKEW, Findings, Outset, Place, Refit, Values, Window, typical_point
+from .kind import SKEW, Findings, Outset, Place, Refit, Values, Window, stored_skew, typical_point
 
 MakeGibbs = Callable[[Backend, list[np.ndarray]], Gibbs]
 
@@ -121,6 +121,9 @@ class Prior:
         refit = self.refit(places[-1], own, rng)
         return [Place(refit.place.potential, state) for state in refit.draws()]
 
+    def sharpened(self, reference: Reference) -> Reference:
+        return straighten(self.prober, reference)
+
     def is_fitted(self, potential: Potential) -> bool:
         return bool(potential.reference.paths)
 
@@ -151,7 +154,7 @@ class Prior:
         return {}, {f"reference{name}": values for name, values in arrays.items()}
 
     def restored(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Potential:
-        arrays = {SKEW: self._unfitted().metric.skew, **arrays}
+        arrays = {**arrays, SKEW: stored_skew(arrays, self.prober)}
         own = {name.removeprefix("reference"): values for name, values in arrays.items()}
         return self.prober.potential(self._outline(facts).with_arrays(own))
 

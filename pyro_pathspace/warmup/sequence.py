@@ -11,8 +11,8 @@ import numpy as np
 
 from .. import statistics
 from ..provenance import users_stacklevel
-from ..reference.metric_fit import bent_to_skew
 from ..reference.parameters import Groups
+from ..reference.ridge import bent_to_skew
 from ..sampler.chain import Chain, Tally, state_for
 from ..sampler.options import Options, moves_for, settings_for
 from ..sampler.transition import State

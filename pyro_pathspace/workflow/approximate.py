@@ -19,7 +19,6 @@ from ..kernel.recipe import whole_number
 from ..kernel.run import Run, starting_points
 from ..precision import own_randomness
 from ..progress import quiet_bar
-from ..reference.metric_fit import straighten
 from ..reference.potential import Potential
 from ..sampler.importance import ImportanceSampler, Pool
 from ..statistics import kish_size, pareto_k
@@ -135,7 +134,7 @@ def _best_pool(
     """From the search's reference; or, if that is poor, from one fitted to its weighted draws."""
     reference = potential.reference
     with contextlib.suppress(*FAILED_FIT):
-        reference = straighten(kind.prober, reference)
+        reference = kind.sharpened(reference)
     sampler = ImportanceSampler(potential := kind.prober.potential(reference), rng, tick)
     pool, before = sampler.pool(wanted), kind.stored(potential)
     if pool.is_reliable:
