@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections.abc import Iterator
 from types import FrameType
@@ -15,7 +16,11 @@ def module_of(frame: FrameType) -> str:
 
 
 def is_users(frame: FrameType) -> bool:
-    module = module_of(frame)
+    return _is_users(module_of(frame))
+
+
+@functools.cache
+def _is_users(module: str) -> bool:
     return module.partition(".")[0] not in _LIBRARIES or ".examples." in module
 
 

@@ -33,7 +33,7 @@ def compilations(tmp_path, monkeypatch):
     machine._code_for.cache_clear()
     texts, compile_text = [], machine._object_code
     monkeypatch.setattr(
-        machine, "_object_code", lambda text: texts.append(text) or compile_text(text)
+        machine, "_object_code", lambda text, how: texts.append(text) or compile_text(text, how)
     )
     return texts
 

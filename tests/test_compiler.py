@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from pyro_pathspace.compiler import Tracer
 from pyro_pathspace.compiler.loops import recur, scan
 
-from .tracing import assert_agrees, compiled
+from .tracing import assert_agrees, compiled, value_and_gradient
 
 
 def some_index(r, length):
@@ -268,3 +268,27 @@ def test_loops(shape, reverse):
         return recur(a, b, reverse) + recur(matrix / 3, b, reverse) + solved[1:]
 
     assert_agrees(program, *np.random.default_rng(3).standard_normal((3, 2 * math.prod(shape))))
+
+
+@pytest.mark.parametrize("runs_seldom", [False, True])
+@pytest.mark.parametrize("lanes", [2, 4, 8])
+def test_vectors_of_any_width_cover_a_loop_once(lanes, runs_seldom, monkeypatch):
+    """The last vector overlaps the one before, unless the length is a multiple of the width."""
+    monkeypatch.setattr("pyro_pathspace.compiler.function.lanes", lambda: lanes)
+
+    def mixture(x):
+        index, rows = torch.arange(len(x)) * 3 % len(x), x[:, None] * x[:6]
+        spaced = torch.zeros(3 * len(x))
+        spaced[1::3] = x.flip(0).exp() / x[0] + x[index].square().lgamma()
+        return torch.cat(
+            [spaced, rows.sum(0), rows.sum(1), rows.amax(0), x.abs().log().sum()[None]]
+        )
+
+    for length in (7, 8, 13):
+        x = np.random.default_rng(length).standard_normal(length)
+        tracer = Tracer(x)
+        with tracer.recording() as traced:
+            value, outputs = value_and_gradient(mixture, traced)
+        found = tracer.compile(value, outputs, runs_seldom)(x)[1]
+        expected = torch.cat(value_and_gradient(mixture, torch.tensor(x))[1]).detach()
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-11)

@@ -196,7 +196,9 @@ def autoregression(x, width=()):
 def test_filling_a_tensor_in_a_loop_takes_linear_code_and_work(width, monkeypatch, tmp_path):
     monkeypatch.setenv("PYRO_PATHSPACE_CACHE", str(tmp_path))
     texts, compile_text = [], machine._object_code
-    monkeypatch.setattr(machine, "_object_code", lambda t: texts.append(t) or compile_text(t))
+    monkeypatch.setattr(
+        machine, "_object_code", lambda t, how: texts.append(t) or compile_text(t, how)
+    )
     for steps in (100, 200):
         points = np.random.default_rng(0).standard_normal((2, steps * int(np.prod(width))))
         assert_agrees(lambda x: autoregression(x, width), *points)
@@ -210,7 +212,9 @@ def test_filling_a_tensor_in_a_loop_takes_linear_code_and_work(width, monkeypatc
 def test_the_code_for_matrices_does_not_grow_with_them(monkeypatch, tmp_path):
     monkeypatch.setenv("PYRO_PATHSPACE_CACHE", str(tmp_path))
     texts, compile_text = [], machine._object_code
-    monkeypatch.setattr(machine, "_object_code", lambda t: texts.append(t) or compile_text(t))
+    monkeypatch.setattr(
+        machine, "_object_code", lambda t, how: texts.append(t) or compile_text(t, how)
+    )
     for n in (20, 60):
         compiled(
             lambda x, n=n: linalg.cholesky(positive(x.reshape(n, n))).inverse(), np.ones(n * n)

@@ -1,8 +1,10 @@
-"""LLVM text for ``exp`` and ``log`` without branches, so that loops over them vectorise."""
+"""LLVM text for ``exp`` and ``log`` without branches, so that they take vectors."""
 
 from __future__ import annotations
 
+import functools
 import math
+import re
 import struct
 
 _LN2_HIGH = 0.693147180369123816490  # few bits, so that its integer multiples are exact
@@ -37,7 +39,7 @@ def _polynomial(coefficients: list[float], variable: str) -> str:
 
 # exp(x) = 2^k exp(r), |r| <= ln(2)/2. 2^k comes in two factors to reach subnormals and infinity.
 _EXP = f"""
-define internal double @vector.exp(double %x) alwaysinline {{
+define internal double @exp.LANES(double %x) alwaysinline {{
 %big = fcmp olt double 710.0, %x
 %x1 = select i1 %big, double 710.0, double %x
 %small = fcmp ogt double -746.0, %x1
@@ -65,7 +67,7 @@ ret double %y
 
 # log(x) = k ln(2) + 2 artanh(s), s = (m - 1)/(m + 1), with m = x/2^k within sqrt(2) of one.
 _LOG = f"""
-define internal double @vector.log(double %x) alwaysinline {{
+define internal double @log.LANES(double %x) alwaysinline {{
 %tiny = fcmp olt double %x, {number(2.0**-1022)}
 %raised = fmul double %x, {number(2.0**54)}
 %normal = select i1 %tiny, double %raised, double %x
@@ -97,4 +99,18 @@ ret double %y2
 }}
 """
 
-DEFINITIONS = {"exp": _EXP, "log": _LOG}
+
+@functools.cache
+def _widened(text: str, lanes: int) -> str:
+    """The definition of a function of one double, for vectors of so many."""
+
+    def widen(line: str) -> str:
+        kind = "double" if "double" in line else "i64"
+        line = re.sub(r"(?<= )(0x\w+|-?\d[\d.]*)(?=,|$)", rf"splat ({kind} \1)", line)
+        return re.sub(r"(?<!splat \()\b(double|i64|i1)\b", rf"<{lanes} x \1>", line)
+
+    lines = text.replace("LANES", str(lanes)).splitlines()
+    return "\n".join(map(widen, lines) if lanes > 1 else lines)
+
+
+ELEMENTARY = {"exp": functools.partial(_widened, _EXP), "log": functools.partial(_widened, _LOG)}

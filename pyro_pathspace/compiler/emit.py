@@ -1,6 +1,8 @@
 """Writes scheduled blocks as LLVM text: ``double entry(double *x, double *out, double *work)``.
 
-The text holds only numbers and names made here, never a name from the traced function.
+The iterations of a fused loop are independent, so it is written with vectors at once: LLVM takes
+far longer to find that out than to make the machine code. The text holds only numbers and names
+made here, never a name from the traced function.
 """
 
 from __future__ import annotations
@@ -9,40 +11,19 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from .elementary import DEFINITIONS, number
+from .instructions import Instructions
 from .ir import Access, Assign, Buffer, Call
-from .schedule import Block, Loop, Repeat
+from .schedule import Block, Loop, Repeat, written_in
 
-# None of these flags lets LLVM assume that a value is finite.
-_ARITHMETIC = {
-    "add": "fadd contract nsz",
-    "sub": "fsub contract nsz",
-    "mul": "fmul contract nsz",
-    "div": "fdiv arcp",
-}
-_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
-_INTRINSICS = ("fabs", "sqrt", "floor", "ceil", "trunc", "roundeven", "sin", "cos", "pow")
-_FROM_LIBM = (
-    *("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh"),
-    *("erf", "erfc", "lgamma", "log2", "log10", "exp2", "hypot", "fmod"),
-)
-FUNCTIONS = (*DEFINITIONS, *_INTRINSICS, *_FROM_LIBM)
 _ARGUMENTS = "(ptr noalias %x, ptr noalias %out, ptr noalias %work)"
-
-# The iterations of a fused loop are independent, which LLVM cannot prove for itself.
-_METADATA = """
-!0 = distinct !{}
-!1 = !{!"llvm.loop.parallel_accesses", !0}
-!2 = !{!"llvm.loop.unroll.disable"}
-!3 = !{!"llvm.loop.interleave.count", i32 1}
-"""
+_NEUTRAL = {"add": 0.0, "max": -math.inf}
 
 
-def emit(parts: list[list[Block]], offsets: dict[Buffer, int], result: Buffer) -> str:
+def emit(parts: list[list[Block]], offsets: dict[Buffer, int], result: Buffer, lanes: int) -> str:
     """Each part is a function, which begins by calling the one before."""
-    writer, functions = _Writer(offsets), []
+    declarations, functions = set[str](), []
     for count, blocks in enumerate(parts, 1):
-        writer.begin_function()
+        writer = _Writer(declarations, offsets, lanes)
         if count > 1:
             writer.value(f"call double @part{count - 1}(ptr %x, ptr %out, ptr %work)")
         for block in blocks:
@@ -53,91 +34,166 @@ def emit(parts: list[list[Block]], offsets: dict[Buffer, int], result: Buffer) -
         else:
             head, value = f"define double @part{count}{_ARGUMENTS} nounwind noinline {{", "0.0"
         functions += [head, *writer.prologue, *writer.lines, f"ret double {value}", "}"]
-    return "\n".join([*sorted(writer.declarations), *functions, _METADATA, *writer.loop_hints])
+    return "\n".join([*sorted(declarations), *functions])
 
 
-class _Writer:
-    def __init__(self, offsets: dict[Buffer, int]) -> None:
-        self.offsets = offsets
-        self.declarations: set[str] = set()
-        self.loop_hints: list[str] = []
+def _lanes_for(loop: Loop, most: int) -> int:
+    if any(line.target.via for line in loop.lines):  # two lanes could add to one place
+        return 1
+    return min(most, 1 << (loop.extents[-1].bit_length() - 1))
+
+
+def _is_fixed(access: Access) -> bool:
+    """Whether it is the same for all of the innermost loop."""
+    return access.via is None and not any(access.strides[-1:])
+
+
+class _Writer(Instructions):
+    def __init__(self, declarations: set[str], offsets: dict[Buffer, int], lanes: int) -> None:
+        super().__init__(declarations)
+        self.offsets, self.most_lanes = offsets, lanes
+        self.prologue: list[str] = []
+        self.stack: dict[Buffer, str] = {}
         self.scan_indices: dict[int, str] = {}
+        self.scanned: list[set[Buffer]] = []
+        """What each open scan writes."""
         self.depth = 0
 
-    def begin_function(self) -> None:
-        self.prologue: list[str] = []
-        self.lines: list[str] = []
-        self.bases: dict[Buffer, str] = {}
-
-    def value(self, instruction: str) -> str:
-        name = f"%v{len(self.lines)}"
-        self.lines.append(f"{name} = {instruction}")
-        return name
-
-    def on_entry(self, instruction: str) -> str:
+    def on_stack(self, kind: str) -> str:
         name = f"%e{len(self.prologue)}"
-        self.prologue.append(f"{name} = {instruction}")
+        self.prologue.append(f"{name} = alloca {kind}")
         return name
 
     def base(self, buffer: Buffer) -> str:
-        if buffer.role in ("input", "output"):
-            return "%x" if buffer.role == "input" else "%out"
-        if buffer not in self.bases:
-            self.bases[buffer] = self.on_entry(
-                f"getelementptr inbounds double, ptr %work, i64 {self.offsets[buffer]}"
-                if buffer in self.offsets
-                else f"alloca [{buffer.size} x double]"
-            )
-        return self.bases[buffer]
+        return self.address(Access(buffer, 0, ()), [])
 
     def address(self, access: Access, indices: list[str]) -> str:
-        position = str(access.offset)
-        terms = list(zip(access.strides, indices, strict=False))
-        terms += [(stride, self.scan_indices[scan]) for scan, stride in access.steps]
-        if access.via is not None:
-            terms.append((1, self.integer_at(access.via, indices)))
-        for stride, index in terms:
+        """In the first lane, and without the jump ``via`` another array."""
+        buffer, offset = access.buffer, access.offset
+        if buffer in self.offsets:
+            place, offset = "%work", offset + self.offsets[buffer]
+        elif buffer.role in ("input", "output"):
+            place = "%x" if buffer.role == "input" else "%out"
+        else:
+            place = self.stack.get(buffer) or self.on_stack(f"[{buffer.size} x double]")
+            self.stack[buffer] = place
+        terms = [(stride, self.scan_indices[scan]) for scan, stride in access.steps]
+        # The constant comes last, so that the processor adds it, and arrays share a register.
+        for stride, index in (*terms, *zip(access.strides, indices, strict=False)):
             if stride:
                 term = index if stride == 1 else self.value(f"mul nsw i64 {index}, {stride}")
-                position = self.value(f"add nsw i64 {term}, {position}")
-        base = self.base(access.buffer)
-        return self.value(f"getelementptr inbounds double, ptr {base}, i64 {position}")
+                place = self.moved(place, term)
+        return self.moved(place, offset) if offset else place
 
-    def integer_at(self, access: Access, indices: list[str]) -> str:
-        held = self.value(f"load double, ptr {self.address(access, indices)}")
-        return self.value(f"fptosi double {held} to i64")
+    def moved(self, place: str, by: str | int) -> str:
+        return self.value(f"getelementptr double, ptr {place}, i64 {by}")
+
+    def integers(self, access: Access, indices: list[str]) -> str:
+        found = self.load(access, indices)
+        return self.value(f"fptosi {self.wide()} {found} to {self.wide('i64')}")
+
+    def places(self, access: Access, indices: list[str]) -> str:
+        """An address for each lane."""
+        place, jump = self.address(access, indices), "0"
+        if access.via is None and self.lanes == 1:
+            return place
+        if self.lanes > 1:
+            jump = self.steps(access.strides[-1])
+        if access.via is not None:
+            jump = self.value(
+                f"add {self.wide('i64')} {self.integers(access.via, indices)}, {jump}"
+            )
+        return self.value(f"getelementptr double, ptr {place}, {self.wide('i64')} {jump}")
+
+    def run_of(self, access: Access, indices: list[str]) -> str | None:
+        """The lowest address, if the lanes lie side by side."""
+        if self.lanes == 1:
+            return self.places(access, indices)
+        if access.via is not None or abs(access.strides[-1]) != 1:
+            return None
+        lowest = access.offset + min(access.strides[-1] * (self.lanes - 1), 0)
+        return self.address(access._replace(offset=lowest), indices)
+
+    def in_order(self, access: Access, values: str) -> str:
+        is_reversed = self.lanes > 1 and access.strides[-1] < 0
+        return self.shuffled(values, range(self.lanes)[::-1]) if is_reversed else values
+
+    def masked(self, kind: str, places: str) -> tuple[str, str]:
+        """The name of a gather or a scatter, and its arguments for every lane."""
+        every = f"{self.wide('i1')} {self.constant('true', 'i1')}"
+        name = f"@llvm.masked.{kind}.v{self.lanes}f64.v{self.lanes}p0"
+        return name, f"{self.wide('ptr')} {places}, i32 8, {every}"
+
+    def load(self, access: Access, indices: list[str]) -> str:
+        wide = self.wide()
+        if _is_fixed(access):
+            return self.spread(self.value(f"load double, ptr {self.address(access, indices)}"))
+        if (run := self.run_of(access, indices)) is not None:
+            return self.in_order(access, self.value(f"load {wide}, ptr {run}, align 8"))
+        name, arguments = self.masked("gather", self.places(access, indices))
+        self.declarations.add(
+            f"declare {wide} {name}({self.wide('ptr')}, i32, {self.wide('i1')}, {wide})"
+        )
+        return self.value(f"call {wide} {name}({arguments}, {wide} poison)")
+
+    def store(self, line: Assign, values: str, indices: list[str]) -> None:
+        access, wide = line.target, self.wide()
+        if line.reduce:
+            values = self.folded(line.reduce, self.load(access, indices), values)
+        if (run := self.run_of(access, indices)) is not None:
+            self.lines.append(f"store {wide} {self.in_order(access, values)}, ptr {run}, align 8")
+            return
+        name, arguments = self.masked("scatter", self.places(access, indices))
+        self.declarations.add(
+            f"declare void {name}({wide}, {self.wide('ptr')}, i32, {self.wide('i1')})"
+        )
+        self.lines.append(f"call void {name}({wide} {values}, {arguments})")
 
     @contextmanager
-    def counted(self, length: int | Access, hints: str = "!2") -> Iterator[str]:
+    def counted(self, length: int | Access, step: int = 1) -> Iterator[str]:
         label = f"loop{len(self.lines)}"
         self.lines += [f"br label %{label}.in", f"{label}.in:", f"br label %{label}", f"{label}:"]
         index = self.value(f"phi i64 [0, %{label}.in], [%{label}.next, %{label}.end]")
         self.depth += 1
         yield index
         self.depth -= 1
-        node = f"!{4 + len(self.loop_hints)}"
-        self.loop_hints.append(f"{node} = distinct !{{{node}, {hints}}}")
         self.lines += [f"br label %{label}.end", f"{label}.end:"]
-        limit = self.integer_at(length, []) if isinstance(length, Access) else length
+        limit = self.integers(length, []) if isinstance(length, Access) else length
         self.lines += [
-            f"%{label}.next = add nuw nsw i64 {index}, 1",
+            f"%{label}.next = add nuw nsw i64 {index}, {step}",
             f"%{label}.more = icmp ult i64 %{label}.next, {limit}",
-            f"br i1 %{label}.more, label %{label}, label %{label}.out, !llvm.loop {node}",
+            f"br i1 %{label}.more, label %{label}, label %{label}.out",
             f"{label}.out:",
         ]
 
+    @contextmanager
+    def in_vectors(self, length: int) -> Iterator[tuple[str, str | None]]:
+        """The first lane's index; and which lanes are new, if the last vector overlaps another."""
+        with self.counted(length, self.lanes) as index:
+            if length % self.lanes == 0:
+                yield index, None
+                return
+            last = length - self.lanes
+            is_past = self.value(f"icmp ugt i64 {index}, {last}")
+            first = self.value(f"select i1 {is_past}, i64 {last}, i64 {index}")
+            repeated = self.spread(self.value(f"sub i64 {index}, {first}"), "i64")
+            yield first, self.value(f"icmp sge {self.wide('i64')} {self.steps(1)}, {repeated}")
+
     def block(self, block: Block) -> None:
         if isinstance(block, Repeat):
+            self.scanned.append(written_in(block))
             with self.counted(block.length) as self.scan_indices[block.serial]:
                 for inner in block.body:
                     self.block(inner)
+            self.scanned.pop()
         elif isinstance(block, Call):
             self.call(block)
         elif block.extents:
-            self.loop(block)
+            with ExitStack() as outer:
+                self.loop(block, [outer.enter_context(self.counted(n)) for n in block.extents[:-1]])
         else:
             for line in block.lines:
-                self.write(line, self.compute(line, {}, [], ""), [], "")
+                self.store(line, self.compute(line, {}, {}, []), [])
 
     def call(self, call: Call) -> None:
         function, work = (
@@ -148,81 +204,65 @@ class _Writer:
         value = self.value(f"call double {function}(ptr {argument}, ptr {result}, ptr {work})")
         self.lines.append(f"store double {value}, ptr {self.base(call.value)}")
 
-    def loop(self, loop: Loop) -> None:
-        independent = not any(line.target.via for line in loop.lines)
-        tag = ", !llvm.access.group !0" if independent else ""
-        with ExitStack() as outer:
-            indices = [outer.enter_context(self.counted(n)) for n in loop.extents[:-1]]
-            held: dict[Access, str] = {}
-            totals: dict[Assign, str] = {}
+    def loop(self, loop: Loop, outer: list[str]) -> None:
+        self.lanes = _lanes_for(loop, self.most_lanes)
+        held, reciprocals, wide = dict[Access, str](), dict[Access, str](), self.wide()
+        totals: dict[Assign, str] = {}
+        for line in loop.lines:
+            for read in line.operands:
+                if isinstance(read, Access) and _is_fixed(read) and read not in held:
+                    held[read] = self.load(read, outer)
+            if (divisor := _divisor(line)) in held and divisor not in reciprocals:
+                reciprocals[divisor] = self.reciprocal(held[divisor])
+            if line.reduce and _is_fixed(line.target):
+                totals[line] = self.on_stack(wide)
+                start = self.real(_NEUTRAL[line.reduce])
+                self.lines.append(f"store {wide} {start}, ptr {totals[line]}")
+        with self.in_vectors(loop.extents[-1]) as (inner, is_new):
             for line in loop.lines:
-                for read in line.reads():
-                    if read.strides[-1] == 0 and read.via is None and read not in held:
-                        held[read] = self.value(f"load double, ptr {self.address(read, indices)}")
-                if line.reduce and line.target.strides[-1] == 0 and line.target.via is None:
-                    totals[line] = self.on_entry("alloca double")
-                    start = number(0.0 if line.reduce == "add" else -math.inf)
-                    self.lines.append(f"store double {start}, ptr {totals[line]}")
-            hints = "!1, !2, !3" if independent else "!2"
-            with self.counted(loop.extents[-1], hints) as inner:
-                for line in loop.lines:
-                    value = self.compute(line, held, [*indices, inner], tag)
-                    if line in totals:
-                        self.fold(line, value, totals[line], "")
-                    elif line not in loop.unstored:
-                        self.write(line, value, [*indices, inner], tag)
-                    if line.reduce is None:
-                        held[line.target] = value
-            for line, total in totals.items():
-                self.write(line, self.value(f"load double, ptr {total}"), indices, "")
+                value = self.compute(line, held, reciprocals, [*outer, inner])
+                if line.reduce == "add" and is_new:
+                    value = self.select(is_new, value, self.real(0.0))
+                if line.reduce and line in totals:
+                    old = self.value(f"load {wide}, ptr {totals[line]}")
+                    value = self.folded(line.reduce, old, value)
+                    self.lines.append(f"store {wide} {value}, ptr {totals[line]}")
+                elif line not in loop.unstored:
+                    self.store(line, value, [*outer, inner])
+                if line.reduce is None:
+                    held[line.target] = value
+        found = [
+            self.across_lanes(str(line.reduce), self.value(f"load {wide}, ptr {total}"))
+            for line, total in totals.items()
+        ]
+        self.lanes = 1
+        for line, value in zip(totals, found, strict=True):
+            self.store(line, value, outer)
 
-    def write(self, line: Assign, value: str, indices: list[str], tag: str) -> None:
-        address = self.address(line.target, indices)
-        if line.reduce:
-            self.fold(line, value, address, tag)
-        else:
-            self.lines.append(f"store double {value}, ptr {address}{tag}")
+    def reciprocal(self, value: str) -> str:
+        return self.value(f"fdiv {self.wide()} {self.real(1.0)}, {value}")
 
-    def fold(self, line: Assign, value: str, address: str, tag: str) -> None:
-        old = self.value(f"load double, ptr {address}{tag}")
-        if line.reduce == "add":
-            # Without nsz, LLVM may vectorise the sum but not cancel terms, which would lose NaNs.
-            new = self.value(f"fadd reassoc contract double {old}, {value}")
-        else:
-            new = self.function("llvm.maximum.f64", [old, value])
-        self.lines.append(f"store double {new}, ptr {address}{tag}")
-
-    def function(self, name: str, arguments: list[str]) -> str:
-        signature = ", ".join(["double"] * len(arguments))
-        self.declarations.add(
-            DEFINITIONS.get(name.partition("vector.")[2])
-            or f"declare double @{name}({signature}) nounwind willreturn memory(none)"
-        )
-        return self.value(f"call double @{name}({', '.join(f'double {a}' for a in arguments)})")
-
-    def compute(self, line: Assign, held: dict[Access, str], indices: list[str], tag: str) -> str:
+    def compute(
+        self,
+        line: Assign,
+        held: dict[Access, str],
+        reciprocals: dict[Access, str],
+        indices: list[str],
+    ) -> str:
         for operand in line.operands:
             if isinstance(operand, Access) and operand not in held:
-                address = self.address(operand, indices)
-                held[operand] = self.value(f"load double, ptr {address}{tag}")
+                held[operand] = self.load(operand, indices)
         op = line.op
-        args = [held[x] if isinstance(x, Access) else number(x) for x in line.operands]
-        if op == "copy":
-            return args[0]
-        if op == "neg":
-            return self.value(f"fneg double {args[0]}")
-        if op in _ARITHMETIC:
-            instruction = f"f{op}" if line.exact else _ARITHMETIC[op]
-            return self.value(f"{instruction} double {args[0]}, {args[1]}")
-        if op == "single":
-            narrow = self.value(f"fptrunc double {args[0]} to float")
-            return self.value(f"fpext float {narrow} to double")
-        if op in _COMPARISONS:
-            holds = self.value(f"fcmp {_COMPARISONS[op]} double {args[0]}, {args[1]}")
-            return self.value(f"select i1 {holds}, double 1.0, double 0.0")
-        if op == "select":
-            holds = self.value(f"fcmp une double {args[0]}, 0.0")
-            return self.value(f"select i1 {holds}, double {args[1]}, double {args[2]}")
-        if op in DEFINITIONS and not line.exact and self.depth:  # outside loops, less to compile
-            return self.function(f"vector.{op}", args)
-        return self.function(f"llvm.{op}.f64" if op in _INTRINSICS else op, args)
+        args = [held[x] if isinstance(x, Access) else self.real(x) for x in line.operands]
+        # A scan need not wait for the reciprocal of what it does not change.
+        if (divisor := _divisor(line)) and (
+            divisor in reciprocals or (self.scanned and divisor.buffer not in self.scanned[-1])
+        ):
+            op, args[1] = "mul", reciprocals.get(divisor) or self.reciprocal(args[1])
+        return self.operation(op, args, line.exact, self.depth > 0)
+
+
+def _divisor(line: Assign) -> Access | None:
+    """If its reciprocal may stand in for it."""
+    last = line.operands[-1]
+    return last if line.op == "div" and not line.exact and isinstance(last, Access) else None

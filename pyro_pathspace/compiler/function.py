@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from .emit import emit
 from .ir import Buffer
-from .machine import MachineCode
+from .machine import Effort, MachineCode, lanes
 from .program import Array
 from .records import address_of
 from .rounding import settle_rounding
@@ -57,6 +57,7 @@ class NativeFunction(Function):
         value: Array,
         outputs: Sequence[Array],
         parameters: Mapping[str, Array],
+        effort: Effort,
     ) -> None:
         super().__init__(input_size, sum(array.size for array in outputs))
         program = value.program
@@ -81,7 +82,7 @@ class NativeFunction(Function):
             name: (offsets.get(array.source), array.shape, array.strides)  # type: ignore[arg-type]
             for name, array in parameters.items()
         }
-        self._code = MachineCode(emit(parts, offsets, result))
+        self._code = MachineCode(emit(parts, offsets, result, lanes()), effort)
         self.address = self._code.address
         self._entry = SIGNATURE(self.address)
         self._own(work)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -69,18 +69,16 @@ class Assign:
     exact: bool = False
     """Whether it must be rounded just as torch rounds it."""
 
-    def reads(self) -> Iterator[Access]:
-        for access in (self.target, *self.operands):
-            if isinstance(access, Access) and access.via is not None:
-                yield access.via
-        yield from (operand for operand in self.operands if isinstance(operand, Access))
+    def reads(self) -> Sequence[Access]:
+        direct = [operand for operand in self.operands if isinstance(operand, Access)]
+        return [access.via for access in (self.target, *direct) if access.via] + direct
 
-    def writes(self) -> Iterator[Access]:
-        yield self.target
+    def writes(self) -> Sequence[Access]:
+        return (self.target,)
 
-    @property
+    @functools.cached_property
     def indirect(self) -> bool:
-        return any(access.via is not None for access in (self.target, *self.reads()))
+        return any(access.via for access in (self.target, *self.reads()))
 
 
 @dataclass(eq=False)

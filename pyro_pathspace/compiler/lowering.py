@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves
 
 from . import rules_algebra, rules_layout, rules_matrices, rules_pointwise, rules_special
+from .arguments import with_tensors
 from .ir import Unsupported
 from .memory import Memory
 from .patchwork import Patchwork
@@ -46,7 +47,8 @@ class Lowering:
             return [None] * len(results)
         if name in rules_layout.NEED_SHAPE:
             kwargs = {**kwargs, "shape": tuple(first.shape)}
-        operands, options = tree_map(self._operand, (list(args), dict(kwargs)))
+        operands = [with_tensors(self._memory.read, x) for x in args]
+        options = with_tensors(self._memory.read, kwargs)
         if isinstance(operands[0], int | float):
             operands[0] = self._program.literal(operands[0])
         if name != "_to_copy" and options.get("dtype", False) is not False:
@@ -73,9 +75,6 @@ class Lowering:
             else convert(array, tensor.dtype)
             for array, tensor in zip(arrays, results, strict=True)
         ]
-
-    def _operand(self, value: Any) -> Any:
-        return self._memory.read(value) if isinstance(value, torch.Tensor) else value
 
     def _refuse_huge_integers(self, args: Sequence[Any]) -> None:
         for value in tree_leaves(args):

@@ -7,6 +7,7 @@ collector has no say in them.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,7 +48,9 @@ def _capacity(tensor: torch.Tensor) -> int:
 
 
 def _fills(tensor: torch.Tensor) -> bool:
-    return tensor.numel() == _capacity(tensor) and not _view(tensor).overlaps_itself()
+    return tensor.numel() == _capacity(tensor) and (
+        tensor.is_contiguous() or not _view(tensor).overlaps_itself()
+    )
 
 
 class Memory:
@@ -57,6 +60,10 @@ class Memory:
 
     def varies(self, value: Any) -> bool:
         return address(value) in self._contents
+
+    def varying(self, tensors: Sequence[torch.Tensor]) -> set[int | None]:
+        """The addresses of those that vary."""
+        return {place for place in map(address, tensors) if place in self._contents}
 
     def read(self, tensor: torch.Tensor) -> Array:
         with torch._C.DisableTorchFunction():

@@ -6,10 +6,10 @@ separate unit-stride streams in one loop over time.
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import itertools
 import math
-from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -27,19 +27,60 @@ KNOWN_DIVISOR = "div or mul"  # of a dividend, the divisor and its reciprocal; s
 _LITERALS = (0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0)
 
 
+@functools.lru_cache(1024)
 def _storage_strides(shape: Shape) -> Shape:
     order = sorted(range(len(shape)), key=lambda axis: shape[axis])
     strides = dict(zip(order, row_major([shape[axis] for axis in order]), strict=True))
     return tuple(strides[axis] if shape[axis] > 1 else 0 for axis in range(len(shape)))
 
 
-@dataclass(frozen=True)
+@functools.lru_cache(1024)
+def _nest(shape: Shape) -> tuple[list[int], list[int], list[Shape]]:
+    """The axes that are unrolled, those that are looped over, and each index of the first."""
+    order = sorted((a for a in range(len(shape)) if shape[a] > 1), key=lambda a: shape[a])
+    unrolled: list[int] = []
+    for axis in order:
+        copies = math.prod(shape[a] for a in (*unrolled, axis))
+        if shape[axis] <= SHORT_AXIS and copies <= _MOST_UNROLLED:
+            unrolled.append(axis)
+    indices = itertools.product(*(range(shape[axis]) for axis in unrolled))
+    return unrolled, order[len(unrolled) :], list(indices)
+
+
+@functools.lru_cache(4096)
+def _unrolled(shape: Shape, strides: Shape) -> tuple[list[int], Shape]:
+    """The offset of each unrolled copy, and the strides in its loops."""
+    unrolled, looped, indices = _nest(shape)
+    offsets = [sum(i * strides[a] for i, a in zip(at, unrolled, strict=True)) for at in indices]
+    return offsets, tuple(strides[axis] for axis in looped)
+
+
+def _accesses(array: Array, shape: Shape, via: Array | None) -> Sequence[Access | float]:
+    """One for each unrolled copy of a statement of this shape."""
+    source, start, steps = array.source, array.offset, array.steps
+    if isinstance(source, float):
+        return [source] * len(_nest(shape)[2])
+    offsets, along = _unrolled(shape, array.expand(shape).strides)
+    if via is None:
+        return [Access(source, start + offset, along, steps) for offset in offsets]
+    return [
+        Access(source, start + offset, along, steps, jump)
+        if isinstance(jump, Access)
+        else Access(source, start + offset + int(jump), along, steps)
+        for offset, jump in zip(offsets, _accesses(via, shape, None), strict=True)
+    ]
+
+
+@dataclass(slots=True, unsafe_hash=True)
 class Array(View):
     """A view of a buffer, or one literal number broadcast to a shape."""
 
     program: Program
     source: Buffer | float
     steps: Steps = ()
+
+    def viewed(self, shape: Shape, strides: Shape, offset: int) -> Array:
+        return Array(shape, strides, offset, self.program, self.source, self.steps)
 
     def known(self) -> np.ndarray | None:
         """The values, if they are fixed at compile time."""
@@ -111,7 +152,7 @@ class Program:
 
     def __init__(self) -> None:
         self.statements: list[Statement] = []
-        self._results: ChainMap[Any, Array] = ChainMap()
+        self._results: dict[Any, Array] = {}
         self._constants: dict[bytes, Buffer] = {}
         self.open_scans: list[int] = []
         self.failures = self.copy(self.literal(0.0))
@@ -144,7 +185,7 @@ class Program:
         shape = values.shape
         if values.size == 0:
             return self.literal(0.0, shape)
-        for axis in range(values.ndim):
+        for axis in (axis for axis, length in enumerate(shape) if length > 1):
             first = values.take([0], axis)
             if (values == first).all():
                 values = first
@@ -170,33 +211,11 @@ class Program:
         shape = target.shape
         if 0 in shape:
             return
-        order = sorted((a for a in range(len(shape)) if shape[a] > 1), key=lambda a: shape[a])
-        unrolled: list[int] = []
-        for axis in order:
-            copies = math.prod(shape[a] for a in (*unrolled, axis))
-            if shape[axis] <= SHORT_AXIS and copies <= _MOST_UNROLLED:
-                unrolled.append(axis)
-        looped = order[len(unrolled) :]
-
-        def access(array: Array, index: Shape, via: Array | None = None) -> Access | float:
-            if isinstance(array.source, float):
-                return array.source
-            strides = array.strides if array.shape == shape else array.expand(shape).strides
-            offset = array.offset + sum(
-                i * strides[a] for i, a in zip(index, unrolled, strict=True)
-            )
-            jump = None if via is None else access(via, index)
-            if isinstance(jump, float):
-                offset, jump = offset + int(jump), None
-            along = tuple(strides[a] for a in looped)
-            return Access(array.source, offset, along, array.steps, jump)
-
-        extents = tuple(shape[axis] for axis in looped)
-        for index in itertools.product(*(range(shape[axis]) for axis in unrolled)):
-            place = access(target, index, write_via)
+        extents = tuple([shape[axis] for axis in _nest(shape)[1]])
+        values = [_accesses(self.lift(x), shape, read_via) for x in operands]
+        for place, *own in zip(_accesses(target, shape, write_via), *values, strict=True):
             assert isinstance(place, Access)
-            values = tuple(access(self.lift(x), index, read_via) for x in operands)
-            self.statements.append(Assign(extents, place, op, values, reduce))
+            self.statements.append(Assign(extents, place, op, tuple(own), reduce))
 
     def copy(self, array: Array, strides: Shape | None = None) -> Array:
         result = self.empty(array.shape, strides)
@@ -212,17 +231,15 @@ class Program:
         simpler = self._simplify(op, arrays)
         if simpler is not None:
             return simpler
-        compact = tuple(
-            n if any(array.strides[axis] for array in arrays) else min(n, 1)
-            for axis, n in enumerate(shape)
-        )
+        by_axis = zip(shape, *[array.strides for array in arrays], strict=True)
+        compact = tuple([n if any(strides) else min(n, 1) for n, *strides in by_axis])
         if compact != shape:
-            arrays = [replace(array, shape=compact) for array in arrays]
+            arrays = [array.viewed(compact, array.strides, array.offset) for array in arrays]
         key = (op, *arrays)
-        if key not in self._results:
-            self._results[key] = self.empty(compact)
-            self.store(self._results[key], *arrays, op=op)
-        return self._results[key].expand(shape)
+        if (result := self._results.get(key)) is None:
+            result = self._results[key] = self.empty(compact)
+            self.store(result, *arrays, op=op)
+        return result.expand(shape)
 
     def _simplify(self, op: str, arrays: list[Array]) -> Array | None:
         """Identities that hold for NaN and infinity too; ``0 * x`` is not one of them."""
@@ -278,13 +295,15 @@ class Program:
             count = Access(length.source, 0, ())
         else:
             count = length
-        serial, outer, results = next(serial_numbers), self.statements, self._results
-        self.statements, self._results = [], results.new_child()
+        serial, outer, known = next(serial_numbers), self.statements, len(self._results)
+        self.statements = []
         self.open_scans.append(serial)
         try:
             yield length
         finally:
-            body, self.statements, self._results = self.statements, outer, results
+            body, self.statements = self.statements, outer
+            while len(self._results) > known:  # those of the body are of no use after it
+                self._results.popitem()
             self.open_scans.pop()
         varying = {a.buffer for line in body for a in line.writes() if a.buffer.serial < serial}
         found = -1

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 from ..provenance import is_users, module_of, nearest_caller
+from .arguments import tensors_in, with_tensors
 from .blame import Blame, in_backward_pass
 from .function import Function
 from .ir import Assign, Buffer, Unsupported, whole
@@ -54,6 +54,12 @@ def _is_composite(func: Any) -> bool:
     return bool(
         torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), "CompositeImplicitAutograd")
     )
+
+
+@functools.cache
+def _is_view(func: Any) -> bool:
+    is_unsafe = func.overloadpacket.__name__ == "_unsafe_view"
+    return bool(func.is_view or torch.Tag.inplace_view in func.tags or is_unsafe)
 
 
 class Recorder(TorchDispatchMode):
@@ -120,8 +126,8 @@ class Recorder(TorchDispatchMode):
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
         if not self.is_recording or name in _SHAPE_ONLY:
             return func(*args, **kwargs)
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-        if not any(map(self.varies, tensors)):
+        tensors = tensors_in(*args, *kwargs.values())
+        if not self.memory.varying(tensors):
             return func(*args, **kwargs)
         storages = set(map(address, tensors))
         self.seen |= storages
@@ -148,9 +154,9 @@ class Recorder(TorchDispatchMode):
         if _is_composite(func):  # met only inside decompositions
             with self:
                 return func.decompose(*args, **kwargs)
-        if func.is_view or torch.Tag.inplace_view in func.tags or name == "_unsafe_view":
+        if _is_view(func):
             result = func(*args, **kwargs)
-            if not set(map(address, tree_leaves(result))) <= storages:
+            if not set(map(address, tensors_in(result))) <= storages:
                 raise Unsupported(self.blame.operation(name))
             return result
         in_place, name = name.endswith("_"), name.removesuffix("_")
@@ -166,7 +172,9 @@ class Recorder(TorchDispatchMode):
                     result = _decompositions()[func](*args, **kwargs)
                     if result is not NotImplemented:
                         shared = set() if in_place else storages
-                        return tree_map(lambda x: x.clone() if address(x) in shared else x, result)
+                        return with_tensors(
+                            lambda x: x.clone() if address(x) in shared else x, result
+                        )
             if not _has_fixed_shape(func, args, kwargs):
                 raise Unsupported(
                     f"the size that {self.blame.operation(name)} gives depends on a latent value"
@@ -177,7 +185,7 @@ class Recorder(TorchDispatchMode):
             self.memory.write(args[0], arrays[0])
             return func(*args, **kwargs)
         result = func(*args, **kwargs)
-        results = [x for x in tree_leaves(result) if x is not None]
+        results = tensors_in(result)
         if not all(address(x) not in (None, *storages) for x in results):
             raise Unsupported(self.blame.operation(name))
         for tensor, array in zip(
@@ -232,7 +240,7 @@ def _has_fixed_shape(func: Any, args: Sequence[Any], kwargs: Any) -> bool:
     """Shown by finding the shape from tensors that have no values."""
     if torch.Tag.dynamic_output_shape in func.tags:
         return False
-    blank = tree_map(lambda x: x.to("meta") if torch.is_tensor(x) else x, (args, kwargs))
+    blank = with_tensors(lambda x: x.to("meta"), (args, kwargs))
     try:
         func(*blank[0], **blank[1])
     except Exception:

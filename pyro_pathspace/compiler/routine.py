@@ -20,12 +20,12 @@ import numpy as np
 from llvmlite import ir
 
 from .ir import serial_numbers
-from .machine import MachineCode
+from .machine import Effort, MachineCode
 from .records import DOUBLE, INTEGER, Caller, element_of, fields_of, llvm_type
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _ORDERS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=="}
-_INTRINSICS = {math.exp: "llvm.exp", math.log: "llvm.log", abs: "llvm.fabs"}
+_INTRINSICS = {math.exp: "llvm.exp", math.log: "llvm.log"}
 
 
 def call_at(address: int, *args: Any) -> float:
@@ -49,7 +49,7 @@ def compile_routines(*routines: Callable[..., Any]) -> list[Callable[..., Any]]:
         arguments = [builder.extract_value(given, k) for k in range(len(function.args))]
         builder.store(builder.call(function, arguments), entry.args[1])
         builder.ret_void()
-    code = MachineCode(str(module))
+    code = MachineCode(str(module), Effort.FULL)
     return [Caller(code, f"entry{k or ''}", routine) for k, routine in enumerate(routines)]
 
 
@@ -59,7 +59,8 @@ def _function(module: ir.Module, made: dict[Any, ir.Function], routine: Any) -> 
         kind = ir.FunctionType(result, arguments)
         made[routine] = ir.Function(module, kind, f"routine{len(made)}")
         made[routine].linkage = "internal"
-        _Translator(routine, made)
+        if _Translator(routine, made).calls_routines:  # its time is spent in those
+            made[routine].attributes.update(["noinline", "optnone"])
     return made[routine]
 
 
@@ -82,6 +83,7 @@ class _Translator:
         self.stack = ir.IRBuilder(function.append_basic_block())
         self.code = ir.IRBuilder(first := function.append_basic_block())
         self.variables: dict[str, _Value] = {}
+        self.calls_routines = False
         *arguments, (_, self.result) = get_type_hints(routine).items()
         for (name, kind), argument in zip(arguments, function.args, strict=True):
             self.assign(ast.Name(name), _Value(kind, argument))
@@ -295,4 +297,5 @@ class _Translator:
         given = [self.of(a, kind).llvm for a, kind in zip(node.args, hints.values(), strict=True)]
         if isinstance(called, type):
             return self.joined(called, given)
+        self.calls_routines = True
         return _Value(result, self.code.call(_function(self.code.module, self.made, called), given))

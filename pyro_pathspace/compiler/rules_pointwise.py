@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from .emit import FUNCTIONS
+from .instructions import FUNCTIONS
 from .ir import Unsupported
 from .program import Array
 

@@ -247,6 +247,13 @@ def _buffers(block: Block) -> Iterator[Buffer]:
         yield from (access.buffer for access in block.accesses())
 
 
+def written_in(block: Block) -> set[Buffer]:
+    if isinstance(block, Repeat):
+        return set().union(*map(written_in, block.body))
+    lines = [block] if isinstance(block, Call) else block.lines
+    return {access.buffer for line in lines for access in line.writes()}
+
+
 def operations(blocks: list[Block]) -> float:
     """Roughly how many additions the blocks take as long as, without what they call."""
     total = 0.0

@@ -95,7 +95,7 @@ def _by_native_code(
     try:
         with tracer.recording() as flat:
             traced = scan(step, flat.reshape(start.shape), inputs)
-        value, found = tracer.compile(torch.zeros(()), [traced])(first)
+        value, found = tracer.compile(torch.zeros(()), [traced], runs_seldom=True)(first)
     except (Unsupported, RuntimeError, ValueError, IndexError):  # the plain loop will say why
         return None
     states = torch.from_numpy(found).reshape(traced.shape)

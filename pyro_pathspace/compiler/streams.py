@@ -13,8 +13,8 @@ from typing import Any
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from .arguments import tensors_in, with_tensors
 from .recorder import Recorder
 
 _LAYOUT = {
@@ -53,16 +53,19 @@ class Streams(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         name, tracer = getattr(func, "__name__", ""), self._tracer
-        leaves, tree = tree_flatten((args, kwargs or {}))
-        if tracer.is_recording and not reads_only_layout(name) and any(map(tracer.varies, leaves)):
-            known = [k for k, x in enumerate(leaves) if torch.is_tensor(x) and not tracer.varies(x)]
+        kwargs = kwargs or {}
+        leaves = (
+            [] if reads_only_layout(name) or not tracer.is_recording else tensors_in(args, kwargs)
+        )
+        if tracer.memory.varying(leaves):
+            known = [k for k, x in enumerate(leaves) if not tracer.varies(x)]
             if self.is_rehearsal:
                 self._calls.append((name, [leaves[k].detach().clone() for k in known]))
-            elif (rehearsed := self._next(name, len(known))) is not None:
+            elif rehearsed := self._next(name, len(known)):
                 changes = name == "__setitem__" or (name[-1:] == "_" and name[-2:] != "__")
                 for k, rows in zip(known, rehearsed, strict=True):
                     leaves[k] = self._row(leaves[k], rows, in_place=changes and k == 0)
-        args, kwargs = tree_unflatten(leaves, tree)
+                args, kwargs = with_tensors(lambda _: leaves.pop(0), (args, kwargs))
         return func(*args, **kwargs)
 
     def _next(self, name: str, count: int) -> list[torch.Tensor] | None:

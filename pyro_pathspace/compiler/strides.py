@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self, TypeVar
 
 import numpy as np
@@ -17,8 +17,10 @@ def row_major(shape: Sequence[int]) -> Shape:
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True, unsafe_hash=True)
 class View:
+    """Never changed; but a frozen class is slow to make."""
+
     shape: Shape
     strides: Shape
     offset: int
@@ -26,6 +28,10 @@ class View:
     @staticmethod
     def dense(shape: Sequence[int]) -> View:
         return View(tuple(shape), row_major(shape), 0)
+
+    def viewed(self, shape: Shape, strides: Shape, offset: int) -> Self:
+        """Other elements of the same buffer."""
+        return type(self)(shape, strides, offset)
 
     @property
     def ndim(self) -> int:
@@ -48,18 +54,16 @@ class View:
         return False
 
     def expand(self, shape: Sequence[int]) -> Self:
-        extra = len(shape) - self.ndim
-        if extra == len(shape) == 0:
+        if shape == self.shape and 1 not in shape and 0 not in shape:
             return self
         kept = [s if n > 1 else 0 for s, n in zip(self.strides, self.shape, strict=True)]
-        strides = (0,) * extra + tuple(kept)
-        return replace(self, shape=tuple(shape), strides=strides)
+        return self.viewed(tuple(shape), (*[0] * (len(shape) - len(kept)), *kept), self.offset)
 
     def permute(self, axes: Sequence[int]) -> Self:
-        return replace(
-            self,
-            shape=tuple(self.shape[axis] for axis in axes),
-            strides=tuple(self.strides[axis] for axis in axes),
+        return self.viewed(
+            tuple([self.shape[axis] for axis in axes]),
+            tuple([self.strides[axis] for axis in axes]),
+            self.offset,
         )
 
     def move(self, source: int, destination: int) -> Self:
@@ -78,7 +82,7 @@ class View:
         shape, strides = list(self.shape), list(self.strides)
         shape[axis], strides[axis] = len(kept), self.strides[axis] * by
         offset = self.offset + (kept.start * self.strides[axis] if kept else 0)
-        return replace(self, shape=tuple(shape), strides=tuple(strides), offset=offset)
+        return self.viewed(tuple(shape), tuple(strides), offset)
 
     def flip(self, axis: int) -> Self:
         return self.slice(axis, None, None, -1) if self.ndim else self
@@ -86,7 +90,7 @@ class View:
     def select(self, axis: int, index: int) -> Self:
         moved = self.move(axis, 0)
         offset = self.offset + (index % max(moved.shape[0], 1)) * moved.strides[0]
-        return replace(self, shape=moved.shape[1:], strides=moved.strides[1:], offset=offset)
+        return self.viewed(moved.shape[1:], moved.strides[1:], offset)
 
     def unbind(self, axis: int) -> list[Self]:
         return [self.select(axis, index) for index in range(self.shape[axis])]
@@ -99,10 +103,10 @@ class View:
         corner = self.slice(first, max(-offset, 0), None).slice(second, max(offset, 0), None)
         rest = [axis for axis in range(self.ndim) if axis not in (first, second)]
         corner = corner.permute([*rest, first, second])
-        return replace(
-            corner,
-            shape=(*corner.shape[:-2], min(corner.shape[-2:])),
-            strides=(*corner.strides[:-2], sum(corner.strides[-2:])),
+        return corner.viewed(
+            (*corner.shape[:-2], min(corner.shape[-2:])),
+            (*corner.strides[:-2], sum(corner.strides[-2:])),
+            corner.offset,
         )
 
     def within(self, whole: View, other: AnyView) -> AnyView | None:
@@ -113,7 +117,7 @@ class View:
         if self == whole:
             return other
         if self.size == 0:
-            return replace(other, shape=self.shape, strides=(0,) * self.ndim)
+            return other.viewed(self.shape, (0,) * self.ndim, other.offset)
         runs: list[list[int]] = []  # axes, joined where both lay them end to end
         for here, length, there in sorted(
             zip(whole.strides, whole.shape, other.strides, strict=True), reverse=True
@@ -133,6 +137,4 @@ class View:
             if left or distance < 0 or min(room, default=0) < 0:
                 return None
             found.append(across)
-        return replace(
-            other, shape=self.shape, strides=tuple(found[1:]), offset=other.offset + found[0]
-        )
+        return other.viewed(self.shape, tuple(found[1:]), other.offset + found[0])

@@ -6,6 +6,7 @@ values that reach Python some other way, so that nothing which depends on the in
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,11 +16,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from ..provenance import callers, is_users
+from .arguments import tensors_in
 from .function import NativeFunction
 from .ir import Buffer, Unsupported
+from .machine import Effort
 from .memory import address
 from .recorder import BRANCH, Recorder, active_tracer
 from .rewrites import REWRITES
@@ -47,7 +49,7 @@ class Tracer(Recorder):
         self.blame.root = sys._getframe(2)  # past contextlib
         token = active_tracer.set(self)
         try:
-            with _Watch(self), self:
+            with _without_collecting(), _Watch(self), self:
                 yield x
         finally:
             active_tracer.reset(token)
@@ -66,14 +68,31 @@ class Tracer(Recorder):
                 continue
             raise Unsupported(f"an error is caught from {operation}")
 
-    def compile(self, value: torch.Tensor, outputs: Sequence[torch.Tensor]) -> NativeFunction:
+    def compile(
+        self, value: torch.Tensor, outputs: Sequence[torch.Tensor], runs_seldom: bool = False
+    ) -> NativeFunction:
         if self.escape:
             raise Unsupported(self.escape)
-        arrays = [self.array(output) for output in outputs]
-        native = NativeFunction(self._example.size, self.array(value), arrays, self.parameters)
+        arrays, effort = [*map(self.array, outputs)], Effort.QUICK if runs_seldom else Effort.PLAIN
+        with _without_collecting():
+            native = NativeFunction(
+                self._example.size, self.array(value), arrays, self.parameters, effort
+            )
         for name, places in self.dials.items():
             places.append(native.parameters[name])
         return native
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A program's many objects would set off searches of the whole heap, torch's included."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _stack(name: str, root: FrameType | None) -> Stack:
@@ -91,8 +110,8 @@ class _Watch(TorchFunctionMode):
         name, tracer, kwargs = getattr(func, "__name__", ""), self._tracer, kwargs or {}
         if not tracer.is_recording or (reads_only_layout(name) and name != "new_tensor"):
             return func(*args, **kwargs)
-        inputs = tree_leaves((args[name == "new_tensor" :], kwargs))
-        latent = {address(leaf) for leaf in inputs if tracer.varies(leaf)}
+        inputs = tensors_in(*args[name == "new_tensor" :], *kwargs.values())
+        latent = tracer.memory.varying(inputs)
         if not latent:
             return func(*args, **kwargs)
         if name in ("__repr__", "__format__"):
@@ -109,7 +128,7 @@ class _Watch(TorchFunctionMode):
         requirements = tracer.program.requirements
         result = REWRITES[name](*args, **kwargs) if name in REWRITES else NotImplemented
         result = func(*args, **kwargs) if result is NotImplemented else result
-        if latent - tracer.seen - set(map(address, tree_leaves(result))):
+        if latent - tracer.seen - set(map(address, tensors_in(result))):
             is_listed = any(isinstance(arg, list | tuple) for arg in args)
             tracer.give_up(
                 f"`{name}` copies latent values out of a list; use `torch.stack`"

@@ -288,7 +288,11 @@ class GuidedModel:
     @cached_property
     def _inverse(self) -> TreeFunction:
         return TreeFunction(
-            self._read_coordinates, self._joined(*self._example), self.blank, self._rerun
+            self._read_coordinates,
+            self._joined(*self._example),
+            self.blank,
+            self._rerun,
+            runs_seldom=True,
         )
 
     @property

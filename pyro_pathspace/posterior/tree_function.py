@@ -21,7 +21,12 @@ class TreeFunction:
     """
 
     def __init__(
-        self, read: Callable[..., Any], x: np.ndarray, settings: Any, rerun: Callable[[], Any]
+        self,
+        read: Callable[..., Any],
+        x: np.ndarray,
+        settings: Any,
+        rerun: Callable[[], Any],
+        runs_seldom: bool = False,
     ) -> None:
         tracer, (leaves, tree) = Tracer(x), tree_flatten(settings)
         with differentiable():
@@ -44,7 +49,7 @@ class TreeFunction:
         self._shapes = [tuple(output.shape) for output in outputs]
         ends = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
         self.spans = list(map(slice, ends, ends[1:]))
-        self.native = tracer.compile(value, outputs)
+        self.native = tracer.compile(value, outputs, runs_seldom)
         self.settings, self._leaves, self.calls = settings, leaves, 0
 
     def use(self, settings: Any) -> None:

@@ -176,7 +176,7 @@ class Potential(Function):
             held = {name: tracer.parameter(name, values) for name, values in arrays.items()}
             with tracer.recording() as flat:
                 value, outputs = trace(tracer, self.reference.with_arrays(held), flat)
-        return tracer.compile(value, outputs)
+        return tracer.compile(value, outputs, runs_seldom=trace == self._trace_inverse)
 
     def _interpolated(self, reference: Reference, change: torch.Tensor) -> Iterator[Markov]:
         features = reference.features
