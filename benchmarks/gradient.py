@@ -16,12 +16,12 @@ from pyro.ops.integrator import potential_grad
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from pyro_pathspace import BrownianPathPrior, PathspaceHMC, examples, girsanov
+from pyro_pathspace.compiler.batches import Link, link_to
 from pyro_pathspace.compiler.machine import _code_for
 from pyro_pathspace.compiler.routine import call_at, compile_routines
 from pyro_pathspace.posterior.backend import Backend, density
 from pyro_pathspace.posterior.target import Target
-from pyro_pathspace.sampler.integrator import Link
-from pyro_pathspace.sampler.native import link_to, transition
+from pyro_pathspace.sampler.native import transition
 from pyro_pathspace.sampler.transition import Move
 
 from .peer_inputs import peer_data

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -118,11 +119,17 @@ def _normal_scores(ranked: np.ndarray, order: np.ndarray) -> np.ndarray:
     is_new[:, 1:] = ranked[:, 1:] != ranked[:, :-1]
     firsts = np.flatnonzero(is_new)
     lengths, scores = np.diff(firsts, append=ranked.size), np.empty(ranked.size)
-    shares = (np.arange(2 * count - 1) / 2 + 0.625) / (count + 0.25)
-    table = torch.special.ndtri(torch.from_numpy(shares)).numpy()
-    ranks = np.broadcast_to(np.arange(count), ranked.shape)[is_new]
-    scores[order.ravel()] = table[2 * ranks + lengths - 1].repeat(lengths)
+    ranks = firsts - firsts // count * count  # NumPy's remainder is several times slower
+    scores[order.ravel()] = (
+        _scores_by_half_rank(count).take(2 * ranks + lengths - 1).repeat(lengths)
+    )
     return scores
+
+
+@functools.lru_cache(1)
+def _scores_by_half_rank(count: int) -> np.ndarray:
+    shares = (np.arange(2 * count - 1) / 2 + 0.625) / (count + 0.25)
+    return np.asarray(torch.special.ndtri(torch.from_numpy(shares)).numpy())
 
 
 def kish_size(log_weights: np.ndarray) -> float:

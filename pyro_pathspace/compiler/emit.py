@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 
 from .instructions import Instructions
 from .ir import Access, Assign, Buffer, Call
+from .reciprocals import Reciprocals, divisor_of
 from .schedule import Block, Loop, Repeat, written_in
 
 _ARGUMENTS = "(ptr noalias %x, ptr noalias %out, ptr noalias %work)"
@@ -193,7 +194,7 @@ class _Writer(Instructions):
                 self.loop(block, [outer.enter_context(self.counted(n)) for n in block.extents[:-1]])
         else:
             for line in block.lines:
-                self.store(line, self.compute(line, {}, {}, []), [])
+                self.store(line, self.compute(line, {}, []), [])
 
     def call(self, call: Call) -> None:
         function, work = (
@@ -206,21 +207,22 @@ class _Writer(Instructions):
 
     def loop(self, loop: Loop, outer: list[str]) -> None:
         self.lanes = _lanes_for(loop, self.most_lanes)
-        held, reciprocals, wide = dict[Access, str](), dict[Access, str](), self.wide()
+        held, wide = dict[Access, str](), self.wide()
+        reciprocals = Reciprocals(loop.lines, self, held.__getitem__)
         totals: dict[Assign, str] = {}
         for line in loop.lines:
             for read in line.operands:
                 if isinstance(read, Access) and _is_fixed(read) and read not in held:
                     held[read] = self.load(read, outer)
-            if (divisor := _divisor(line)) in held and divisor not in reciprocals:
-                reciprocals[divisor] = self.reciprocal(held[divisor])
+            if (divisor := divisor_of(line)) is not None and _is_fixed(divisor):
+                reciprocals.of(divisor)  # once, before the loop
             if line.reduce and _is_fixed(line.target):
                 totals[line] = self.on_stack(wide)
                 start = self.real(_NEUTRAL[line.reduce])
                 self.lines.append(f"store {wide} {start}, ptr {totals[line]}")
         with self.in_vectors(loop.extents[-1]) as (inner, is_new):
             for line in loop.lines:
-                value = self.compute(line, held, reciprocals, [*outer, inner])
+                value = self.compute(line, held, [*outer, inner], reciprocals)
                 if line.reduce == "add" and is_new:
                     value = self.select(is_new, value, self.real(0.0))
                 if line.reduce and line in totals:
@@ -239,30 +241,21 @@ class _Writer(Instructions):
         for line, value in zip(totals, found, strict=True):
             self.store(line, value, outer)
 
-    def reciprocal(self, value: str) -> str:
-        return self.value(f"fdiv {self.wide()} {self.real(1.0)}, {value}")
-
     def compute(
         self,
         line: Assign,
         held: dict[Access, str],
-        reciprocals: dict[Access, str],
         indices: list[str],
+        reciprocals: Reciprocals | None = None,
     ) -> str:
         for operand in line.operands:
             if isinstance(operand, Access) and operand not in held:
                 held[operand] = self.load(operand, indices)
-        op = line.op
         args = [held[x] if isinstance(x, Access) else self.real(x) for x in line.operands]
-        # A scan need not wait for the reciprocal of what it does not change.
-        if (divisor := _divisor(line)) and (
-            divisor in reciprocals or (self.scanned and divisor.buffer not in self.scanned[-1])
-        ):
-            op, args[1] = "mul", reciprocals.get(divisor) or self.reciprocal(args[1])
-        return self.operation(op, args, line.exact, self.depth > 0)
-
-
-def _divisor(line: Assign) -> Access | None:
-    """If its reciprocal may stand in for it."""
-    last = line.operands[-1]
-    return last if line.op == "div" and not line.exact and isinstance(last, Access) else None
+        if (divisor := divisor_of(line)) is not None:
+            if reciprocals is not None and reciprocals.saves_a_division(divisor):
+                return self.operation("mul", [args[0], reciprocals.of(divisor)])
+            if self.scanned and divisor.buffer not in self.scanned[-1]:  # no step need wait for it
+                reciprocal = self.operation("div", [self.real(1.0), args[1]])
+                return self.operation("mul", [args[0], reciprocal])
+        return self.operation(line.op, args, line.exact, self.depth > 0)

@@ -78,7 +78,9 @@ class Instructions:
             vector = self.folded(kind, vector, self.shuffled(vector, partners))
         return self.value(f"extractelement {self.wide()} {vector}, i32 0")
 
-    def operation(self, op: str, args: list[str], is_exact: bool, is_hot: bool) -> str:
+    def operation(
+        self, op: str, args: list[str], is_exact: bool = False, is_hot: bool = False
+    ) -> str:
         """Unless it ``is_hot``, a call is better than code that takes time to compile."""
         wide, listed = self.wide(), ", ".join(args)
         if op == "copy":

@@ -14,7 +14,7 @@ from .loops import apply_factor, recording_tracer, recur_adjoint, scan
 from .recorder import active_tracer
 from .tracer import Tracer
 
-_WORTH_COMPILING = 300  # steps
+_WORTH_COMPILING = 60  # steps
 _WIDEST_JACOBIAN = 10
 Gradients = tuple[torch.Tensor, torch.Tensor]  # in the start, and in the result of each step
 

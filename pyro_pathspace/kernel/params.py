@@ -6,8 +6,9 @@ site whose bounds may move with another site, has no fixed map and is in the mod
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -51,6 +52,12 @@ class ToParams(Transform):
         return repr(self.support), limits, self.dtype
 
 
+class Parcel(NamedTuple):
+    params: Params
+    flat: np.ndarray
+    """Their memory."""
+
+
 class Codec:
     def __init__(
         self, target: Target, saved: Sequence[str] | None, keep: Mapping[str, Any]
@@ -85,8 +92,7 @@ class Codec:
         dtypes = {transform.dtype for transform in self.transforms.values()}
         carrier = target.dtype if dtypes == {target.dtype} else torch.float64
         self._numpy_dtype = torch.empty(0, dtype=carrier).numpy().dtype
-        self._handed: Params = {}
-        self._flat = self._as_handed = np.empty(0)
+        self._handed, self._as_handed = Parcel({}, np.empty(0)), b""
 
     def pick(self, walk: Walk) -> list[torch.Tensor]:
         """The values to hand out."""
@@ -97,14 +103,18 @@ class Codec:
             for name in self.names
         ]
 
-    def hand_out(self, flat: np.ndarray) -> Params:
-        self._flat = flat.astype(self._numpy_dtype)
-        self._as_handed = self._flat.copy()
-        self._handed = {
-            name: torch.from_numpy(self._flat[self.spans[name]].reshape(shape))
-            for name, shape in self.shapes.items()
-        }
-        return dict(self._handed)
+    def parcels(self, draws: np.ndarray) -> list[Parcel]:
+        """One for each row."""
+        rows = draws.astype(self._numpy_dtype, order="C")
+        sites = {n: rows[:, self.spans[n]].reshape(len(rows), *s) for n, s in self.shapes.items()}
+        return [
+            Parcel({name: torch.from_numpy(site[k, ...]) for name, site in sites.items()}, row)
+            for k, row in enumerate(rows)
+        ]
+
+    def hand_out(self, parcel: Parcel) -> Params:
+        self._handed, self._as_handed = parcel, parcel.flat.tobytes()
+        return dict(parcel.params)
 
     def pack(self, draws: np.ndarray) -> np.ndarray:
         """The saved sites, with a row for each draw."""
@@ -121,16 +131,14 @@ class Codec:
 
     def is_last(self, params: Mapping[str, torch.Tensor]) -> bool:
         """Whether these are the values last handed out, which may have been rounded."""
-        if all(params.get(name) is tensor for name, tensor in self._handed.items()):
-            return bool((self._flat == self._as_handed).all()) or self._equal(params)
-        return self._equal(params)
-
-    def _equal(self, params: Mapping[str, torch.Tensor]) -> bool:
+        handed, flat = self._handed
+        is_same = all(map(operator.is_, map(params.get, handed), handed.values()))
+        if is_same and flat.tobytes() == self._as_handed:
+            return True
+        before = np.frombuffer(self._as_handed, self._numpy_dtype)
         return all(
             name in params
-            and np.array_equal(
-                params[name].numpy(force=True).ravel(), self._as_handed[self.spans[name]]
-            )
+            and np.array_equal(params[name].numpy(force=True).ravel(), before[self.spans[name]])
             for name in self.target.latent_names
         )
 

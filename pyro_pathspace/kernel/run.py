@@ -16,7 +16,7 @@ from ..warmup.kinds import Kinds
 from ..warmup.prior import Request
 from ..warmup.sequence import Warmup
 from .gibbs import UserGibbs
-from .params import Codec, Params
+from .params import Codec, Params, Parcel
 from .recipe import Recipe
 from .record import Record
 
@@ -26,7 +26,7 @@ _STARTS, _LONGEST_LEAD = 6, 16
 class _Drawn(NamedTuple):
     row: np.ndarray
     """Of the chain's trail."""
-    draw: np.ndarray
+    parcel: Parcel
     tally: Tally
 
 
@@ -76,9 +76,9 @@ class Run:
         """False within a stage of warm-up, whose tuners hold state of their own."""
 
     def params(self) -> Params:
-        return self.codec.hand_out(
-            self._shown.draw if self._shown else self.warmup.kind.draw(self.chain.state)
-        )
+        kind = self.warmup.kind
+        draws = kind.draws(self._shown.row[None]) if self._shown else kind.draw(self.chain.state)
+        return self.codec.hand_out(*self.codec.parcels(np.atleast_2d(draws)))
 
     def next_params(self) -> Params:
         """A call of native code costs more than a small model's draw, so those are made ahead.
@@ -91,11 +91,12 @@ class Run:
             return self.params()
         if not self._ahead:
             trail, tallies = next(chain.batches(chain.sweeps * self.recipe.thin, self._lead))
-            self._ahead.extend(map(_Drawn, trail, self.warmup.kind.draws(trail), tallies))
+            parcels = self.codec.parcels(self.warmup.kind.draws(trail))
+            self._ahead.extend(map(_Drawn, trail, parcels, tallies))
             self._lead = min(self._lead + 1, _LONGEST_LEAD)
         self._shown = self._ahead.popleft()
         self.record.add(self._shown.tally)
-        return self.params()
+        return self.codec.hand_out(self._shown.parcel)
 
     def _drop_lead(self) -> None:
         self._ahead, self._lead, self._shown = deque[_Drawn](), 1, None

@@ -226,7 +226,9 @@ class GuidedModel:
         return self._target.run(walk)
 
     def _padded(self, x: np.ndarray) -> np.ndarray:
-        return x if len(x) == self.layout.size else np.pad(x, (0, self.layout.size - len(x)))
+        return (
+            x if len(x) == self.layout.size else np.append(x, np.zeros(self.layout.size - len(x)))
+        )
 
     def _joined(self, theta: np.ndarray, *trees: Arrays) -> np.ndarray:
         arrays = [tree[name].ravel() for tree in trees for name in self.laws]

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from ..compiler import Function
+from ..compiler.batches import around
 from ..layout import PathBlock
 from .factorise import Compiled, banded, combs
 from .gaussian import Markov, is_free, part_of
@@ -23,12 +23,13 @@ class Banded:
         self._factorise = Compiled(partial(banded, block))
         self._combs, self._free_count = combs(block), np.maximum(is_free(block).sum(0), 1)
 
-    def fit(self, current: Markov, points: Sequence[np.ndarray]) -> Markov:
-        def gradient(shift: np.ndarray | float) -> np.ndarray:
-            return part_of(sum(self._density(x + shift)[1] for x in points), self._block)  # type: ignore[arg-type]
+    def fit(self, current: Markov, points: np.ndarray) -> Markov:
+        def gradient(shift: np.ndarray) -> np.ndarray:
+            return part_of(around(self._density, shift, points, len(shift), 0).total, self._block)
 
         size = _PROBE * np.exp(current.log_scale.sum(0) / self._free_count)
-        products, base, shift = np.empty(self._combs.shape), gradient(0.0), np.zeros(len(points[0]))
+        products, shift = np.empty(self._combs.shape), np.zeros(points.shape[1])
+        base = gradient(shift)
         for comb, column in np.ndindex(products.shape[:2]):
             part_of(shift, self._block)[...] = size * self._combs[comb, column]
             products[comb, column] = (gradient(shift) - base) / (

@@ -10,7 +10,7 @@ own eigenvectors. The scales follow that weighting. Elsewhere they would make th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -53,7 +53,7 @@ class LowRank:
         shape = (rank, *self._free.shape)
         self._signs = np.random.default_rng(0).choice([-1.0, 1.0], shape) * self._free
 
-    def fit(self, current: Markov, points: Sequence[np.ndarray], turn: bool) -> Markov:
+    def fit(self, current: Markov, points: np.ndarray, turn: bool) -> Markov:
         """Finds new directions if the basis may ``turn``; else only scales and spreads."""
         hessian = self._hessian(points)
         if turn and self._free[:, 0].size <= _MOST_DENSE:
@@ -93,7 +93,7 @@ class LowRank:
         diagonal = self._diagonal(basis, hessian(basis), of_signs)
         return bool((diagonal**2).sum() > _DIAGONAL_SHARE * (of_signs**2).mean(0).sum())
 
-    def _hessian(self, points: Sequence[np.ndarray]) -> Operator:
+    def _hessian(self, points: np.ndarray) -> Operator:
         """Multiplies directions by the model's mean Hessian, in the prior's ``z``."""
         some = np.array([points[k * len(points) // _POINTS] for k in range(_POINTS)])
         (base,) = self._gradient(some, np.zeros(self._free.shape))

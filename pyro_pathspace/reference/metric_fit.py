@@ -54,17 +54,14 @@ def mean_curvature(prober: Prober, potential: Potential, points: np.ndarray) -> 
     """The mean Hessian in ``u``. One probe serves the same parameter of every member."""
     shared, local, _ = prober.groups
     count = prober.layout.parameters
-    columns = np.zeros((len(shared) + local.shape[1], count))
-    valid = 0
+    units = np.zeros((1 + len(shared) + local.shape[1], count))
+    for unit, moved in zip(units[1:], (*shared, *local.T), strict=True):
+        unit[moved] = 1.0
+    columns, valid = np.zeros_like(units[1:]), 0
     for q in points:
-        base, found = potential(q), []
-        for moved in (*shared, *local.T):
-            probe = q.copy()
-            probe[moved] += _PROBE
-            found.append((potential(probe)[1][:count] - base[1][:count]) / _PROBE)
-            found[-1][moved] += 1.0
-        if np.isfinite(base[0]) and np.isfinite(found).all():
-            columns, valid = columns + found, valid + 1
+        values, _, slopes = potential.around(q, _PROBE * units, 0, count)
+        if np.isfinite(values[0]) and np.isfinite(slopes).all():
+            columns, valid = columns + (slopes[1:] - slopes[0]) / _PROBE + units[1:], valid + 1
     if valid == 0:
         return None
     of_shared, of_local = np.split(columns / valid, [len(shared)])

@@ -29,7 +29,7 @@ class Mode(NamedTuple):
     score: Score
 
     def separation(self, other: Mode) -> np.ndarray:
-        here, there = (np.array(mode.score.points) for mode in (self, other))
+        here, there = self.score.points, other.score.points
         return np.asarray(
             (there.mean(0) - here.mean(0)) / np.sqrt(here.var(0) + there.var(0) + 1e-200)
         )
@@ -128,7 +128,5 @@ def _rival(best: Mode, modes: Sequence[Mode]) -> Rival | None:
     for mode in modes:
         if mode.score.value < best.score.value + _CLOSE and _are_apart(best, mode):
             index = int(np.abs(best.separation(mode)).argmax())
-            return Rival(
-                index, *(float(np.mean([x[index] for x in m.score.points])) for m in (best, mode))
-            )
+            return Rival(index, *(float(m.score.points[:, index].mean()) for m in (best, mode)))
     return None

@@ -28,12 +28,12 @@ class Score(NamedTuple):
 
     energies: np.ndarray
     gradient: np.ndarray
-    points: list[np.ndarray]
+    points: np.ndarray
 
     @property
     def value(self) -> float:
-        valid = np.isfinite(self.energies).all() and np.isfinite(self.gradient).all()
-        return float(self.energies.mean()) if valid else math.inf
+        mean = float(self.energies.sum()) / len(self.energies)
+        return mean if math.isfinite(mean) and np.isfinite(self.gradient).all() else math.inf
 
     def is_clearly_worse_than(self, other: Score) -> bool:
         if math.inf in (self.value, other.value):
@@ -43,18 +43,13 @@ class Score(NamedTuple):
         return bool(pairs.mean() > 1.5 + 3 * noise)
 
 
-def score(potential: Potential, probes: np.ndarray, shift: np.ndarray | float = 0.0) -> Score:
+def score(potential: Potential, probes: np.ndarray, shift: np.ndarray | None = None) -> Score:
     """``probes`` are antithetic: their second half is minus the first."""
     size = probes.shape[1]
-    energies, gradient, points = [], np.zeros(size), []
-    for probe in probes:
-        psi, out = potential(probe + shift)
-        energies.append(psi)
-        gradient += out[:size]
-        points.append(out[size : 2 * size].copy())  # a view would keep all the rest
+    shift = np.zeros(size) if shift is None else shift
+    energies, gradient, points = potential.around(shift, probes, size, size)
     # The probes' own squares are the same for every fit; only the shift's matter.
-    squares = 0.5 * np.sum(np.square(shift))
-    return Score(np.array(energies) + squares, gradient / len(probes) + shift, points)
+    return Score(energies + 0.5 * (shift @ shift), gradient / len(probes) + shift, points)
 
 
 def line_search(at: Callable[[float], Score], start: Score, promised: float) -> tuple[float, Score]:
@@ -88,7 +83,7 @@ class PathFitter:
         self.potential = Potential(layout, density, Reference(self._frozen, self.prior))
         self.probes = np.zeros((2, layout.size))
 
-    def score(self, theta: np.ndarray, paths: Paths, shift: np.ndarray | float = 0.0) -> Score:
+    def score(self, theta: np.ndarray, paths: Paths, shift: np.ndarray | None = None) -> Score:
         self.potential.use(Reference(self._frozen._replace(centre=theta), paths))
         return score(self.potential, self.probes, shift)
 

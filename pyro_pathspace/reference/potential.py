@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ..compiler import Function, NativeFunction, Tracer
+from ..compiler.batches import Batch, around
 from ..compiler.loops import call
 from ..layout import Layout
 from ..precision import MODEL_LOCK, default_dtype, differentiable
@@ -100,6 +101,10 @@ class Potential(Function):
         self.calls += 1
         self.raise_pending()
         return result
+
+    def around(self, q: np.ndarray, offsets: np.ndarray, summed: int, kept: int) -> Batch:
+        self.calls += len(offsets)
+        return around(self, q, offsets, summed, kept)
 
     def raise_pending(self) -> None:
         self.density.raise_pending()

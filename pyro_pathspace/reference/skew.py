@@ -48,7 +48,8 @@ def with_skew(
     wanted = [k for k in np.argsort(-skewness) if may_bend[k] and skewness[k] > _LOPSIDED]
     for rank, k in enumerate(k for k in wanted if len(np.unique(changes[:, k])) >= _FEWEST):
         # One slow excursion looks like skew, and bending to it would cramp the other side.
-        own, bar = changes[:, k], _EVIDENT / float(effective_size(changes[None, :, k]))
+        own, evident = changes[:, k], _EVIDENT + np.log(may_bend.sum())  # the most skewed of many
+        bar = evident / float(effective_size(own[None]))
         along = ridge(k) if rank < _MOST_RIDGES else None
         if along is not None and _have_one_bulk(along[:, k], own):
             own, bar = along[:, k], 0.0

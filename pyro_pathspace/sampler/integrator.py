@@ -7,18 +7,11 @@ paper's ``exp(-Φ(x)) N(0, C)``, and the kick below is its ``v - τ C∇Φ(x)``.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from ..compiler.batches import Link
 from ..compiler.routine import call_at
-
-
-class Link(NamedTuple):
-    """Where a ``Function`` and its work array are."""
-
-    address: int
-    work: int
 
 
 def kick(v: np.ndarray, gradient: np.ndarray, tau: float) -> float:

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiler import Function
+from ..compiler.batches import link_to
 from ..compiler.routine import compile_routines
-from .integrator import Link
-from .transition import TALLIED, Dice, Move, Outcome, State, each_row, follow, iterations
+from .transition import TALLIED, Dice, Move, Outcome, State, follow, iterations
 
 NO_TRAIL = np.empty(0)
 
 
 @functools.cache
 def routines() -> dict[Any, Callable[..., Any]]:
-    wanted = follow, iterations, each_row
+    wanted = follow, iterations
     return dict(zip(wanted, compile_routines(*wanted), strict=True))
 
 
@@ -34,10 +34,6 @@ def _distributions() -> list[Any]:
 
 def dice_of(rng: np.random.Generator) -> Dice:
     return Dice(rng.bit_generator.ctypes.bit_generator.value, *_distributions())
-
-
-def link_to(function: Function) -> Link:
-    return Link(function.address, function.work_address)
 
 
 def _blank(like: State) -> State:
@@ -87,11 +83,3 @@ def transition(
     state, tallies = iterate(potential, state, (always,), rng)
     _, accepted, accept_prob, evaluations, diverged = tallies[0].tolist()
     return state, Outcome(accept_prob, bool(accepted), bool(diverged), int(evaluations))
-
-
-def at_each(function: Function, rows: np.ndarray) -> np.ndarray:
-    """The function's vector at the start of each row."""
-    results = np.empty((len(rows), function.output_size))
-    routines()[each_row](link_to(function), rows, results, *rows.shape, function.output_size)
-    function.raise_pending()
-    return results

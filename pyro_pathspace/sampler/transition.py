@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiler import Function
+from ..compiler.batches import Link
 from ..compiler.routine import call_at
-from .integrator import Link, acceptance, trajectory
+from .integrator import acceptance, trajectory
 
 _DIVERGENCE = 1000.0  # as in Pyro's HMC
 MAX_STEPS = 256
@@ -209,11 +210,3 @@ def iterations(
         result.q[:] = state.q
         result.out[:] = state.out
     return state.psi, moved
-
-
-def each_row(
-    function: Link, rows: np.ndarray, results: np.ndarray, count: int, a: int, b: int
-) -> None:
-    """The rows have ``a`` values, and the results ``b``."""
-    for k in range(count):
-        call_at(function.address, rows[k * a :], results[k * b :], function.work)

@@ -63,7 +63,8 @@ class Interpolated(Prior):
             if value == math.inf:
                 return self.unfitted(x, rng), findings
             reference = first_scales(fitter, reference)
-        reference = rescale(fitter, fit_moving(fitter, reference, 10))
+        if not (may_move and findings.settled and reference.responses):  # or the climb has done so
+            reference = rescale(fitter, fit_moving(fitter, reference, 10))
         x = typical_point(fitter.potential(reference), rng, x) if may_move else x
         if not self._request.options.fitted and reference.paths:
             reference = self._under_the_prior(reference, [x])

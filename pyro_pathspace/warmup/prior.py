@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..compiler.batches import at_each
 from ..posterior.backend import Backend, Pick, density, site_values
 from ..posterior.target import Target
 from ..reference.fit import Prober
@@ -16,7 +17,6 @@ from ..reference.metric_fit import rescale, straighten
 from ..reference.parameters import Metric
 from ..reference.potential import Potential, Reference
 from ..sampler.chain import Gibbs, state_for
-from ..sampler.native import at_each
 from ..sampler.options import Budget, Options
 from ..sampler.transition import State
 from .kind import SKEW, Findings, Outset, Place, Refit, Values, Window, stored_skew, typical_point

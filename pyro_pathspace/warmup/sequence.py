@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -28,7 +30,8 @@ _REFITS, _SHORTEST_REFIT = 3, 10
 _EARLY_STEPS, _LATE_STEPS = 48, 128
 _BESIDE_JOINT = 3  # steps, for the moves that a joint one takes the work from
 _SLOW_GIBBS = 5.0  # sweeps for each effective draw of a parameter
-_FROZEN, _LONG_STEP = 1e-3, 0.6  # step sizes
+_FROZEN, _LONG_STEP, _BRISK_STEP = 1e-3, 0.6, 0.7  # step sizes
+_FOR_THE_LAST_FIT = 2  # more sweeps in an iteration, since its noise stays for the whole run
 _MANY_STEPS = 8
 _WORTH_A_TRIAL = 2000  # microseconds for an effective draw
 # A guide that is so slow fits badly, and sticks in tails that no trial or wall check reaches.
@@ -140,13 +143,17 @@ class Warmup:
         has_parameters = layout.parameters > layout.held
         return self.options.fitted and is_self_tuned and has_parameters and not self.chain.gibbs
 
+    def _sweeps(self, extra: int = 0) -> int:
+        """In an iteration. Long steps mean a good reference, and nearly independent draws."""
+        shortest = min((move.step_size for move in self.chain.moves), default=_BRISK_STEP)
+        return min(math.ceil((_BRISK_STEP / shortest) ** 2) + extra, self.kind.budget.repeats)
+
     def _fit(self, count: int) -> Iterator[None]:
         chain, layout, budget = self.chain, self.kind.layout, self.kind.budget
         window = Window(np.zeros(layout.size), is_last=self.stage == _REFITS)
         spacing = max(count // (2 * budget.probe_pairs + 8), 1)
-        for done, _ in enumerate(
-            tune_steps(chain, self._settings, budget.repeats, count, _EARLY_STEPS)
-        ):
+        sweeps = partial(self._sweeps, _FOR_THE_LAST_FIT * window.is_last)
+        for done, _ in enumerate(tune_steps(chain, self._settings, sweeps, count, _EARLY_STEPS)):
             if done >= count // 5:
                 window.add(chain.state, layout, is_kept=done % spacing == 0)
             yield
@@ -233,18 +240,20 @@ class Warmup:
         is_shared = np.isin(np.arange(layout.parameters), Groups.of(layout).shared)
         step_size = min(move.step_size for move in chain.moves)
         joint = replace(chain.moves[0], stop=layout.size, step_size=step_size)
-        if worst(times, is_shared) > max(_SLOW_GIBBS / self.kind.budget.repeats, 3):
+        if worst(times, is_shared) > max(
+            _SLOW_GIBBS / self._sweeps(_FOR_THE_LAST_FIT * window.is_last), 3
+        ):
             chain.moves = [*(replace(m, most_steps=_BESIDE_JOINT) for m in chain.moves), joint]
         elif window.is_last:
             chain.moves = [*chain.moves, joint]
 
     def _tune_steps(self, count: int) -> Iterator[None]:
-        return tune_steps(self.chain, self._settings, self.kind.budget.repeats, count, _LATE_STEPS)
+        return tune_steps(self.chain, self._settings, self._sweeps, count, _LATE_STEPS)
 
     def _tune_lengths(self, count: int) -> Iterator[None]:
         chain, budget = self.chain, self.kind.budget
         is_fitted = self.kind.is_fitted(chain.potential)
-        trips = yield from tune_lengths(chain, self._settings, budget.repeats, count, is_fitted)
+        trips = yield from tune_lengths(chain, self._settings, self._sweeps(1), count, is_fitted)
         if len(chain.moves) == 3:
             is_slow = any(move.most_steps == _BESIDE_JOINT for move in chain.moves)
             chain.moves = best_mixture(chain, budget, trips, is_slow)

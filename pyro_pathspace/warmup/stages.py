@@ -35,14 +35,18 @@ def find_first_steps(chain: Chain, all_settings: Sequence[Settings]) -> None:
 
 
 def tune_steps(
-    chain: Chain, all_settings: Sequence[Settings], repeats: int, count: int, most_steps: int
+    chain: Chain,
+    all_settings: Sequence[Settings],
+    repeats: Callable[[], int],
+    count: int,
+    most_steps: int,
 ) -> Iterator[None]:
     tuners = [
         StepSizeTuner(angle_of(move.step_size), s.target_accept_prob, s.widest_angle)
         for move, s in zip(chain.moves, all_settings, strict=True)
     ]
     for _ in range(count):
-        for _ in range(repeats):
+        for _ in range(repeats()):
             chain.draw_held()
             for k, (tuner, settings) in enumerate(zip(tuners, all_settings, strict=True)):
                 if settings.tunes_step:
