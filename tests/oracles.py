@@ -186,3 +186,21 @@ def exact_linear_sde(times, start, matrix, offsets, scale, impulses=0.0):
         covariance[:, :, k + 1] = covariance[:, :, k] @ step.T
         covariance[k + 1, :, k + 1] += noise
     return mean.ravel(), covariance.reshape(mean.size, mean.size)
+
+
+def smoothed_on_grid(x, start, mean, variance, likelihoods):
+    """Each node's weights on `x`, after the first. A step is normal about `mean(state)`."""
+
+    def step(origin):
+        return stats.norm.pdf(x, mean(origin)[:, None], np.sqrt(variance))
+
+    across, ahead, filtered = step(x), step(np.array([start]))[0], []
+    for row in likelihoods:
+        filtered.append(ahead * row / (ahead @ row))
+        ahead = filtered[-1] @ across
+    later, smoothed = np.ones(len(x)), []
+    for own, row in zip(filtered[::-1], likelihoods[::-1], strict=True):
+        smoothed.append(own * later / (own @ later))
+        later = across @ (row * later)
+        later /= later.max()
+    return np.array(smoothed[::-1])

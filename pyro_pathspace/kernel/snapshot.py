@@ -10,6 +10,7 @@ import numpy as np
 
 from ..reference.modes import Rival
 from ..sampler.chain import Chain
+from ..sampler.jumps import Jumps
 from ..sampler.transition import Move, State
 from ..warmup.kind import Findings
 from .record import Record
@@ -28,11 +29,18 @@ def take(run: Run) -> Snapshot:
     assert run.at_rest
     chain, warmup, record = run.chain, run.warmup, run.record
     rng, (facts, arrays) = chain.rng.bit_generator.state, warmup.kind.stored(chain.potential)
+    findings = warmup.findings._asdict()
+    if (centres := findings.pop("centres")) is not None:
+        arrays["centres"] = centres
+    for k, reference in enumerate(chain.jumps.references if chain.jumps else ()):
+        of_mode, own = run.kinds.interpolated.as_stored(reference)
+        facts.setdefault("modes", []).append(of_mode)
+        arrays |= {f"mode.{k}.{name}": values for name, values in own.items()}
     facts |= {
         "kind": warmup.kind.name,
         "warmup_left": run.warmup_left,
         "stage": warmup.stage,
-        **warmup.findings._asdict(),
+        **findings,
         "psi": chain.state.psi,
         "moves": [asdict(move) for move in chain.moves],
         "sweeps": chain.sweeps,
@@ -52,7 +60,13 @@ def restore(run: Run, snapshot: Snapshot) -> None:
     warmup = run.new_warmup()
     warmup.kind, warmup.stage = getattr(run.kinds, facts["kind"]), facts["stage"]
     rival = None if facts["rival"] is None else Rival(*facts["rival"])
-    warmup.findings = Findings(facts["settled"], rival, facts.get("is_walled"))
+    warmup.findings = Findings(
+        facts["settled"],
+        rival,
+        facts.get("is_walled"),
+        arrays.get("centres"),
+        facts.get("crossings", 0),
+    )
     bits: Any = np.random.SFC64()
     stored = facts["rng"]
     bits.state = {**stored, "state": {"state": np.array(stored["state"]["state"], np.uint64)}}
@@ -64,8 +78,17 @@ def restore(run: Run, snapshot: Snapshot) -> None:
         warmup.kind.gibbs,
         facts["sweeps"],
     )
+    references = [
+        run.kinds.interpolated.from_stored(of_mode, _under(f"mode.{k}.", arrays))
+        for k, of_mode in enumerate(facts.get("modes", ()))
+    ]
+    warmup.chain.jumps = Jumps(warmup.chain.potential, references) if references else None
     record = Record(facts["settings"], facts["accepted"], facts["transitions"])
     run.adopt(warmup, facts["warmup_left"], record)
+
+
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
 
 def from_format_1(snapshot: Snapshot) -> Snapshot:

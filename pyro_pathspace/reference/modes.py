@@ -21,7 +21,8 @@ _ROUTES: tuple[tuple[tuple[float, float], ...], ...] = (
 )
 _MOST_RESTARTS, _PATIENCE = 60, 24
 _APART = 5.0  # standard deviations, at some node
-_CLOSE = 3.0  # nats
+_CLOSE, _WORTH_A_JUMP = 3.0, 5.0  # nats
+_MOST_MODES = 5
 
 
 class Mode(NamedTuple):
@@ -51,6 +52,8 @@ class Found(NamedTuple):
     reference: Reference
     settled: bool
     rival: Rival | None
+    centres: np.ndarray
+    """The flat vector at the best mode, and then at others that are worth a jump."""
 
 
 def find_posterior(
@@ -58,27 +61,30 @@ def find_posterior(
     starts: Sequence[np.ndarray],
     rng: np.random.Generator,
     may_go_on: Callable[[], bool],
+    spot_checks: int,
 ) -> Found | None:
     """Alternates a search over the paths' modes with a climb in θ, while it ``may_go_on``."""
     values = [fitter.start(x, 4)[1] for x in starts] if len(starts) > 1 else [0.0]
     reference, value = fitter.start(starts[int(np.argmin(values))], 40)
     if value == math.inf:
         return None
-    settled, rival = False, None
+    settled = False
     for attempt in range(4):
         try:
-            modes = _modes(fitter, reference, rng, attempt > 0 or fitter.layout.parameters == 0)
+            is_thorough = attempt > 0 or fitter.layout.parameters == 0
+            modes = _modes(fitter, reference, rng, is_thorough, spot_checks)
         finally:  # a failed search is survived, so it must not leave the model tempered
             fitter.temper(1.0, 1.0)
         best = min(modes, key=lambda mode: mode.score.value)
-        rival = _rival(best, modes)
         is_new = best.score.value < modes[0].score.value - 0.5 and _are_apart(best, modes[0])
         if attempt and not is_new:
             break
         reference, settled = climb(fitter, Reference(reference.metric, best.paths), may_go_on)
         if fitter.layout.parameters == 0 or not may_go_on():
             break
-    return Found(reference, settled, rival)
+    distinct = _distinct(modes)
+    centres = [mode.score.points.mean(0) for mode in distinct]
+    return Found(reference, settled, _rival(distinct), np.array(centres))
 
 
 def _are_apart(first: Mode, second: Mode) -> bool:
@@ -86,9 +92,9 @@ def _are_apart(first: Mode, second: Mode) -> bool:
 
 
 def _modes(
-    fitter: Fitter, reference: Reference, rng: np.random.Generator, thorough: bool
+    fitter: Fitter, reference: Reference, rng: np.random.Generator, thorough: bool, spot_checks: int
 ) -> list[Mode]:
-    """The current fit first. Random restarts are tried only once the routes have disagreed."""
+    """The current fit first. Many restarts are tried only once the first few have disagreed."""
     theta, paths = reference.metric.centre, fitter.paths
 
     def arrive(start: Paths, route: Sequence[tuple[float, float]] = ()) -> Mode:
@@ -103,6 +109,12 @@ def _modes(
         return modes
     for route in _ROUTES:
         modes.append(arrive(paths.narrowed(paths.prior, 2.0), route))
+    for check in range(spot_checks * thorough):
+        # Both routes follow the drift. These start from the first fit's negative, or at random.
+        q = rng.standard_normal(fitter.layout.size)
+        x = paths.draw(theta, paths.prior, q) if check else -modes[0].score.points.mean(0)
+        start = paths.narrowed(paths.around(x), 2.0)
+        modes.append(arrive(start, _ROUTES[0][2:] if check else ()))
     valid = [mode for mode in modes if mode.score.value < math.inf]
     if thorough and any(_are_apart(valid[0], mode) for mode in valid[1:]):
         best = min(valid, key=lambda mode: mode.score.value)
@@ -124,9 +136,19 @@ def _modes(
     return modes
 
 
-def _rival(best: Mode, modes: Sequence[Mode]) -> Rival | None:
-    for mode in modes:
-        if mode.score.value < best.score.value + _CLOSE and _are_apart(best, mode):
-            index = int(np.abs(best.separation(mode)).argmax())
-            return Rival(index, *(float(m.score.points[:, index].mean()) for m in (best, mode)))
-    return None
+def _distinct(modes: Sequence[Mode]) -> list[Mode]:
+    """The most probable few, in order."""
+    best, *others = sorted(modes, key=lambda mode: mode.score.value)
+    kept = [best]
+    for mode in others:
+        is_probable = mode.score.value < best.score.value + _WORTH_A_JUMP
+        if is_probable and all(_are_apart(other, mode) for other in kept):
+            kept.append(mode)
+    return kept[:_MOST_MODES]
+
+
+def _rival(modes: Sequence[Mode]) -> Rival | None:
+    if len(modes) < 2 or modes[1].score.value > modes[0].score.value + _CLOSE:
+        return None
+    index = int(np.abs(modes[0].separation(modes[1])).argmax())
+    return Rival(index, *(float(mode.score.points[:, index].mean()) for mode in modes[:2]))

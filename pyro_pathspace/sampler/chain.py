@@ -9,6 +9,7 @@ from operator import add
 import numpy as np
 
 from ..reference.potential import Potential
+from .jumps import Jumps
 from .native import NO_TRAIL, iterate, transition
 from .options import Budget
 from .transition import Move, Outcome, State
@@ -16,6 +17,7 @@ from .u_turn import until_u_turn
 
 Gibbs = Callable[[np.ndarray], np.ndarray]
 _BATCH = 20_000  # microseconds of native code
+_JUMPING = 0.75  # the chance in each sweep
 
 
 @dataclass
@@ -35,7 +37,7 @@ class Tally:
 
 @dataclass
 class Chain:
-    """An iteration is ``sweeps`` rounds of the user's Gibbs draw and each move in turn."""
+    """An iteration is ``sweeps`` rounds of the user's Gibbs draw, a jump, and each move."""
 
     potential: Potential
     state: State
@@ -43,6 +45,7 @@ class Chain:
     rng: np.random.Generator
     gibbs: Gibbs | None = None
     sweeps: int = 1
+    jumps: Jumps | None = None
 
     def __post_init__(self) -> None:
         self.tally = Tally()
@@ -50,7 +53,7 @@ class Chain:
     def iterate(self, sweeps: int, count: int = 1, trail: np.ndarray = NO_TRAIL) -> list[Tally]:
         """Iterations of so many sweeps. Each fills a row of any ``trail`` with its flat vector,
         and what the potential carries after that."""
-        if self.gibbs is None and not any(move.doublings for move in self.moves):
+        if not (self.gibbs or self.jumps) and not any(move.doublings for move in self.moves):
             self.state, rows = iterate(
                 self.potential, self.state, self.moves, self.rng, sweeps, count, trail
             )
@@ -77,24 +80,36 @@ class Chain:
     def microseconds(self, sweeps: int) -> float:
         """Modelled, and at most."""
         steps = sum(move.share * move.num_steps * 2**move.doublings for move in self.moves)
+        steps += self.jumps.evaluations if self.jumps else 0
         return sweeps * Budget.of(len(self.state.q), self.potential).transition(steps)
 
     def new_trail(self, count: int) -> np.ndarray:
         return np.empty((count, len(self.state.out) - len(self.state.q)))
 
     def _sweep(self) -> None:
-        self.draw_held()
+        self.begin_sweep()
         for k, move in enumerate(self.moves):
             if move.share == 1 or self.rng.random() < move.share:
                 self.advance(k)
 
-    def draw_held(self) -> None:
+    def begin_sweep(self) -> None:
         if self.gibbs is not None:
             self.place(self.gibbs(self.state.x), "the values from gibbs_fn")
+        if self.jumps is None:
+            return
+        if self.rng.random() < _JUMPING:
+            self.state = self.jumps.jump(self.potential, self.state, self.rng)
+            self.tally.evaluations += self.jumps.evaluations
+        else:  # a move that may cross a low pass; in a distant mode its failure means nothing
+            self.state, outcome = transition(self.potential, self.state, self.moves[-1], self.rng)
+            self.tally.evaluations += outcome.evaluations * self.potential.cost
 
     def advance(self, k: int) -> Outcome:
         make = until_u_turn if self.moves[k].doublings else transition
-        self.state, outcome = make(self.potential, self.state, self.moves[k], self.rng)
+        if self.jumps is not None and self.potential is self.jumps.own:
+            self.state, outcome = self.jumps.within_mode(make, self.state, self.moves[k], self.rng)
+        else:
+            self.state, outcome = make(self.potential, self.state, self.moves[k], self.rng)
         tally = self.tally
         tally.evaluations += outcome.evaluations * self.potential.cost
         tally.diverged |= outcome.diverged

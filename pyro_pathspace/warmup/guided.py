@@ -29,6 +29,7 @@ from .kind import (
     Outset,
     Place,
     Refit,
+    Stored,
     Values,
     Window,
     at_most,
@@ -232,7 +233,7 @@ class Guided:
         point = model.point_of(values, model.surrogates, np.random.default_rng(0))
         return model.coordinates(model.surrogates, point)
 
-    def stored(self, potential: Potential) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def stored(self, potential: Potential) -> Stored:
         *metric, skew = potential.reference.metric
         leaves = tree_flatten((metric, self._model.surrogates))[0]
         return {}, {SKEW: skew} | {f"reference.{k}": leaf for k, leaf in enumerate(leaves)}

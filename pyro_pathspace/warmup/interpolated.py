@@ -6,6 +6,7 @@ It is the cheapest reference, and the only one for pinned paths and fractional n
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -27,6 +28,8 @@ from .prior import Prior
 from .trial import most_helpful
 
 _SEARCH_BUDGET, _LEAST_CALLS = 1e6, 5000  # microseconds; potentials
+_SPOT_CHECKS = 8  # further starts for the paths, at most
+_CHEAP = 32  # microseconds: the number of those, times the cost of a gradient
 
 
 class Interpolated(Prior):
@@ -54,10 +57,15 @@ class Interpolated(Prior):
         fitter.draw_probes(min(self.budget.probe_pairs, 4), rng)
         if may_move:
             calls = max(_SEARCH_BUDGET / self.budget.gradient, _LEAST_CALLS)
-            found = find_posterior(fitter, starts, rng, fitter.allowance(calls, report))
+            checks = min(int(_CHEAP / self.budget.gradient), _SPOT_CHECKS)
+            found = find_posterior(fitter, starts, rng, fitter.allowance(calls, report), checks)
             if found is None:
                 return self.unfitted(x, rng), findings
-            reference, findings = found.reference, Findings(found.settled, found.rival)
+            others = found.centres if len(found.centres) > 1 else None
+            reference, findings = (
+                found.reference,
+                Findings(found.settled, found.rival, centres=others),
+            )
         else:
             reference, value = fitter.start(x, 40)
             if value == math.inf:
@@ -104,6 +112,21 @@ class Interpolated(Prior):
         is_poor = new.features.corrected or best.features.corrected or not best.paths
         return self._refit_to(best, place, window, rng)._replace(is_poor=is_poor)
 
+    def at_modes(
+        self, own: Reference, centres: np.ndarray, rng: np.random.Generator
+    ) -> list[Reference]:
+        """A reference about each of the flat vectors ``centres``, with the metric of ``own``."""
+        fitter, references = self.fitter, []
+        fitter.draw_probes(min(self.budget.probe_pairs, 4), rng)
+        try:
+            for x in centres:
+                paths = fitter.paths.narrowed(fitter.paths.around(x, own.paths), 1.0)
+                start = Reference(own.metric, paths)
+                references.append(fit_moving(fitter, start, 10, is_final=True))
+        finally:
+            fitter.potential(own)  # references of one form share a potential
+        return references
+
     def sharpened(self, reference: Reference) -> Reference:
         return refitted_everywhere(self.fitter, reference)[0] or super().sharpened(reference)
 
@@ -111,18 +134,20 @@ class Interpolated(Prior):
         self.fitter.draw_probes(min(self.budget.probe_pairs, 4), rng)
         return is_walled(self.fitter, potential.reference)
 
-    def stored(self, potential: Potential) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        reference = potential.reference
-        facts = {
+    def _facts(self, reference: Reference) -> dict[str, Any]:
+        return {
             "fitted": bool(reference.paths),
             "responds": bool(reference.responses),
             "features": reference.features._asdict(),
         }
-        return facts, super().stored(potential)[1]
 
     def restored(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Potential:
         """A chain keeps the ranks that it began with."""
-        ranks = [len(values) for name, values in arrays.items() if name.endswith(".basis")]
+        ranks = [
+            len(values)
+            for name, values in arrays.items()
+            if re.fullmatch(r"reference.*\.basis", name)
+        ]
         if sorted(ranks) not in ([], sorted(self._ranks)):
             self._use([len(arrays[f"reference.1.{k}.basis"]) for k in range(len(ranks))])
         return super().restored(facts, arrays)

@@ -20,6 +20,7 @@ from ..sampler.options import Budget
 from ..sampler.transition import State
 
 Values = Mapping[str, torch.Tensor]
+Stored = tuple[dict[str, Any], dict[str, np.ndarray]]  # facts and arrays, for a checkpoint
 Report = Callable[[float], Any]  # takes the share of the search's budget that is spent
 FAILED_FIT = (np.linalg.LinAlgError, FloatingPointError, OverflowError)
 SKEW = "reference.0.skew"
@@ -67,6 +68,10 @@ class Findings(NamedTuple):
     """Both are of the search."""
     is_walled: bool | None = None
     """Whether the last fit hides a tail, if that is known."""
+    centres: np.ndarray | None = None
+    """Of the modes, best first, if the search found several that a chain can jump between."""
+    crossings: int = 0
+    """How often the chain has gone to the rival, or come back."""
 
 
 @dataclass
@@ -143,8 +148,7 @@ class Kind(Protocol):
 
     def locate(self, values: Values) -> np.ndarray: ...
 
-    def stored(self, potential: Potential) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Facts and arrays, for a checkpoint."""
+    def stored(self, potential: Potential) -> Stored: ...
 
     def restored(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Potential: ...
 

@@ -19,7 +19,18 @@ from ..reference.potential import Potential, Reference
 from ..sampler.chain import Gibbs, state_for
 from ..sampler.options import Budget, Options
 from ..sampler.transition import State
-from .kind import SKEW, Findings, Outset, Place, Refit, Values, Window, stored_skew, typical_point
+from .kind import (
+    SKEW,
+    Findings,
+    Outset,
+    Place,
+    Refit,
+    Stored,
+    Values,
+    Window,
+    stored_skew,
+    typical_point,
+)
 
 MakeGibbs = Callable[[Backend, list[np.ndarray]], Gibbs]
 
@@ -149,14 +160,23 @@ class Prior:
     def locate(self, values: Values) -> np.ndarray:
         return self._target.locate(values)
 
-    def stored(self, potential: Potential) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        arrays = potential.reference.arrays()
-        return {}, {f"reference{name}": values for name, values in arrays.items()}
+    def stored(self, potential: Potential) -> Stored:
+        return self.as_stored(potential.reference)
 
     def restored(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Potential:
+        return self.prober.potential(self.from_stored(facts, arrays))
+
+    def as_stored(self, reference: Reference) -> Stored:
+        arrays = {f"reference{name}": values for name, values in reference.arrays().items()}
+        return self._facts(reference), arrays
+
+    def from_stored(self, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Reference:
         arrays = {**arrays, SKEW: stored_skew(arrays, self.prober)}
         own = {name.removeprefix("reference"): values for name, values in arrays.items()}
-        return self.prober.potential(self._outline(facts).with_arrays(own))
+        return self._outline(facts).with_arrays(own)
+
+    def _facts(self, reference: Reference) -> dict[str, Any]:
+        return {}
 
     def _outline(self, facts: Mapping[str, Any]) -> Reference:
         """Of the stored form, with any values."""

@@ -16,6 +16,7 @@ from ..provenance import users_stacklevel
 from ..reference.parameters import Groups
 from ..reference.ridge import bent_to_skew
 from ..sampler.chain import Chain, Tally, state_for
+from ..sampler.jumps import Jumps
 from ..sampler.options import Options, moves_for, settings_for
 from ..sampler.transition import State
 from ..sampler.tuning import Settings, worst
@@ -33,6 +34,7 @@ _SLOW_GIBBS = 5.0  # sweeps for each effective draw of a parameter
 _FROZEN, _LONG_STEP, _BRISK_STEP = 1e-3, 0.6, 0.7  # step sizes
 _FOR_THE_LAST_FIT = 2  # more sweeps in an iteration, since its noise stays for the whole run
 _MANY_STEPS = 8
+_FEWEST_CROSSINGS = 4  # between two modes; past that, ESS and R-hat show if they are too few
 _WORTH_A_TRIAL = 2000  # microseconds for an effective draw
 # A guide that is so slow fits badly, and sticks in tails that no trial or wall check reaches.
 _FLATTERED = 0.4  # about its real speed, over that in a trial
@@ -98,13 +100,16 @@ class Warmup:
             for done in range(1, count + 1):
                 self.chain.tally = Tally()
                 next(stage)
-                rival, state = self.findings.rival, self.chain.state
-                if rival is not None and rival.is_nearer(state.out[len(state.q) :]):
-                    self.findings = self.findings._replace(rival=None)
+                self._count_crossing()
                 if done == count:
                     with np.errstate(all="ignore"):
                         next(stage, None)
                 yield done == count
+
+    def _count_crossing(self) -> None:
+        rival, crossings, state = self.findings.rival, self.findings.crossings, self.chain.state
+        if rival is not None and rival.is_nearer(state.out[len(state.q) :]) != crossings % 2:
+            self.findings = self.findings._replace(crossings=crossings + 1)
 
     def relocate(self) -> bool:
         """After the model's density has changed. False if the chain's values are now impossible."""
@@ -123,6 +128,8 @@ class Warmup:
     def finish(self) -> None:
         self._go_to(self.kind.confirmed(self._place))
         self.chain.gibbs = self.kind.gibbs
+        if self.chain.jumps:  # the density may have been rebuilt
+            self.chain.jumps = Jumps(self.chain.potential, self.chain.jumps.references)
 
     @property
     def _place(self) -> Place:
@@ -136,12 +143,15 @@ class Warmup:
         return [settings_for(move, self.kind.layout, self.options) for move in self.chain.moves]
 
     @property
+    def _is_self_tuned(self) -> bool:
+        """Whether the user has left the moves to us."""
+        is_open = all(s.num_steps is None and s.tunes_step for s in self._settings)
+        return self.options.fitted and is_open
+
+    @property
     def _is_free_to_choose(self) -> bool:
-        """Whether the user has left the moves to us, and there are parameters to move."""
-        layout = self.kind.layout
-        is_self_tuned = all(s.num_steps is None and s.tunes_step for s in self._settings)
-        has_parameters = layout.parameters > layout.held
-        return self.options.fitted and is_self_tuned and has_parameters and not self.chain.gibbs
+        has_parameters = self.kind.layout.parameters > self.kind.layout.held
+        return self._is_self_tuned and has_parameters and not self.chain.gibbs
 
     def _sweeps(self, extra: int = 0) -> int:
         """In an iteration. Long steps mean a good reference, and nearly independent draws."""
@@ -175,7 +185,8 @@ class Warmup:
 
     def _improve(self, window: Window) -> None:
         refit, old = self._refit(window), self.kind
-        if self.findings.rival is None and self.options.fitted and self.kind.is_native:
+        may_change = self.findings.rival is None or self.findings.crossings >= _FEWEST_CROSSINGS
+        if may_change and self.options.fitted and self.kind.is_native:
             with contextlib.suppress(*FAILED_FIT):
                 self._try_other_kinds(refit, window)
         if window.is_last and self.options.fitted and self.kind is old:
@@ -219,7 +230,7 @@ class Warmup:
         chain.moves = [
             replace(m, stop=kind.layout.size) if m.stop == size else m for m in chain.moves
         ]
-        self.kind = kind
+        self.kind, self.findings = kind, Findings(self.findings.settled)
         self._go_to(place)
 
     def _bend_to_skew(self, draws: np.ndarray) -> None:
@@ -248,6 +259,8 @@ class Warmup:
             chain.moves = [*chain.moves, joint]
 
     def _tune_steps(self, count: int) -> Iterator[None]:
+        if self.findings.centres is not None and self._is_self_tuned:
+            self._add_jumps(self.findings.centres)
         return tune_steps(self.chain, self._settings, self._sweeps, count, _LATE_STEPS)
 
     def _tune_lengths(self, count: int) -> Iterator[None]:
@@ -257,6 +270,14 @@ class Warmup:
         if len(chain.moves) == 3:
             is_slow = any(move.most_steps == _BESIDE_JOINT for move in chain.moves)
             chain.moves = best_mixture(chain, budget, trips, is_slow)
+
+    def _add_jumps(self, centres: np.ndarray) -> None:
+        potential = self.chain.potential
+        with contextlib.suppress(*FAILED_FIT), np.errstate(all="ignore"):
+            references = self.kinds.interpolated.at_modes(
+                potential.reference, centres, self.chain.rng
+            )
+            self.chain.jumps = Jumps(potential, references)
 
     def _check(self, count: int) -> Iterator[None]:
         """Runs the frozen moves, to see whether the chain has settled and how fast it mixes."""
@@ -278,10 +299,10 @@ class Warmup:
                 f"{lost}. Run a longer warm-up and several chains, and check "
                 "that the priors suit the data's scale."
             )
-        if self.findings.rival is not None:
+        if self.findings.rival is not None and self.findings.crossings < _FEWEST_CROSSINGS:
             self._worry(
-                "Warm-up found another mode about as probable as this chain's, and the chain never "
-                "reached it. Run several chains; they may disagree."
+                "Warm-up found another mode about as probable as this chain's, and the chain "
+                "hardly ever moves between them. Run several chains; they may disagree."
             )
         if self._is_free_to_choose:
             chain.sweeps = pace.best_sweeps(kind.budget)

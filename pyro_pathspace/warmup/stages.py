@@ -47,7 +47,7 @@ def tune_steps(
     ]
     for _ in range(count):
         for _ in range(repeats()):
-            chain.draw_held()
+            chain.begin_sweep()
             for k, (tuner, settings) in enumerate(zip(tuners, all_settings, strict=True)):
                 if settings.tunes_step:
                     chain.moves[k] = settings.move(chain.moves[k], tuner.angle, most_steps)
@@ -96,7 +96,7 @@ def tune_lengths(
     seen, trips = watched(chain.potential.layout), []
     for _ in range(count):
         for _ in range(repeats):
-            chain.draw_held()
+            chain.begin_sweep()
             for k, (watch, _) in enumerate(watchers):
                 before = chain.state
                 if k in tuners:
