@@ -5,8 +5,9 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 
-from pyro_pathspace import ConvergenceWarning, Diffusion, TimeGrid, examples
+from pyro_pathspace import ConvergenceWarning, Diffusion, TimeGrid, backtest, evidence, examples
 from pyro_pathspace.kernel import snapshot
 
 from . import oracles
@@ -65,3 +66,43 @@ def test_a_restored_chain_jumps_as_it_would_have():
 def test_fixed_moves_get_no_jumps_but_a_warning():
     with pytest.warns(ConvergenceWarning, match="another mode"):
         fit(distance_model, *distance().args, draws=10, num_steps=3)
+
+
+SEEN = torch.tensor([4, 7, 6, 9, 14, 11, 15, 18.5, 14, 19, 25, 21, 27, -5])
+
+
+def late_sign_model(grid, y):
+    """Only the last observation sees the sign."""
+    v = pyro.sample("v", Diffusion(0.05, 1.0, grid, start=0.0))[grid.index]
+    is_last = torch.arange(len(y)) == len(y) - 1
+    law = dist.Normal(v.where(is_last, v * v), torch.where(is_last, 3.0, 0.4))
+    pyro.sample("y", law.to_event(1), obs=y)
+
+
+def late_sign(count=14):
+    """The arguments, and the exact log density of each observation given those before."""
+    x, y = np.linspace(-9, 9, 2401), SEEN[:count].numpy()
+    across = stats.norm.pdf(x, x[:, None] + 0.05) * (x[1] - x[0])
+    ahead, terms = across[len(x) // 2], []
+    for k, value in enumerate(y):
+        joint = ahead * (
+            stats.norm.pdf(value, x, 3) if k == count - 1 else stats.norm.pdf(value, x * x, 0.4)
+        )
+        terms.append(np.log(joint.sum()))
+        ahead = joint @ across / joint.sum()
+    return (TimeGrid(range(1, count + 1), start=0, substeps=3), SEEN[:count]), np.array(terms)
+
+
+def test_a_backtest_keeps_both_modes_until_the_data_decide():
+    args, exact = late_sign()
+    found = backtest(
+        fit(late_sign_model, *args, draws=500), first=6, num_draws=1500, progress=False
+    )
+    assert abs(found.log_score - exact[6:].sum()) < 4 * found.error < 1.5
+
+
+@pytest.mark.parametrize("options", [{}, {"target_accept_prob": 0.9}], ids=["goes on", "afresh"])
+def test_the_evidence_counts_both_modes(options):
+    args, exact = late_sign(3)
+    found = evidence(fit(late_sign_model, *args, draws=500, **options), progress=False)
+    assert abs(found.log_evidence - exact.sum()) < 4 * found.error < 0.2

@@ -241,6 +241,10 @@ class _Writer(Instructions):
         for line, value in zip(totals, found, strict=True):
             self.store(line, value, outer)
 
+    def quotient(self, dividend: str, reciprocal: str) -> str:
+        """Rounded before any sum, so that ``1 - x / x`` is never negative."""
+        return self.operation("mul", [dividend, reciprocal], is_exact=True)
+
     def compute(
         self,
         line: Assign,
@@ -254,8 +258,8 @@ class _Writer(Instructions):
         args = [held[x] if isinstance(x, Access) else self.real(x) for x in line.operands]
         if (divisor := divisor_of(line)) is not None:
             if reciprocals is not None and reciprocals.saves_a_division(divisor):
-                return self.operation("mul", [args[0], reciprocals.of(divisor)])
+                return self.quotient(args[0], reciprocals.of(divisor))
             if self.scanned and divisor.buffer not in self.scanned[-1]:  # no step need wait for it
                 reciprocal = self.operation("div", [self.real(1.0), args[1]])
-                return self.operation("mul", [args[0], reciprocal])
+                return self.quotient(args[0], reciprocal)
         return self.operation(line.op, args, line.exact, self.depth > 0)

@@ -74,10 +74,11 @@ class NativeFunction(Function):
         self.operations = sum(map(operations, parts))
         offsets, size = allocate(parts, result)
 
-        work = np.zeros(size)
+        work = _aligned(size)
         for buffer, offset in offsets.items():
             if buffer.data is not None:
-                work[offset : offset + buffer.size] = buffer.data
+                work[offset : offset + buffer.size], buffer.data = buffer.data, None
+        program.discard()
         self._places = {
             name: (offsets.get(array.source), array.shape, array.strides)  # type: ignore[arg-type]
             for name, array in parameters.items()
@@ -88,9 +89,7 @@ class NativeFunction(Function):
         self._own(work)
 
     def _own(self, work: np.ndarray) -> None:
-        unaligned = np.empty(len(work) + 8)
-        self._work = unaligned[-unaligned.ctypes.data % 64 // 8 :][: len(work)]
-        self._work[:], self.work_address = work, self._work.ctypes.data
+        self._work, self.work_address = work, work.ctypes.data
         self.parameters = {
             name: np.empty(shape)  # one that nothing reads
             if offset is None
@@ -101,7 +100,8 @@ class NativeFunction(Function):
     def copy(self) -> NativeFunction:
         """The same code, with parameters and temporaries of its own."""
         twin = copy.copy(self)
-        twin._own(self._work)
+        twin._own(_aligned(len(self._work)))
+        twin._work[:] = self._work
         return twin
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -146,6 +146,12 @@ class PythonFunction(Function):
         error, self._pending = self._pending, None
         if error is not None:
             raise error
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    padded = np.zeros(size + 8)
+    return padded[-padded.ctypes.data % 64 // 8 :][:size]
 
 
 def _vector_at(address: int, size: int) -> np.ndarray:

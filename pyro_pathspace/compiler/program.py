@@ -161,6 +161,11 @@ class Program:
         self.decisions: set[Buffer] = set()
         """Results of comparisons and the like, which the last bit of an operand can change."""
 
+    def discard(self) -> None:
+        """Once it is compiled. Its arrays refer back to it, and would wait for the collector."""
+        self.statements, self._results, self._constants = [], {}, {}
+        del self.failures
+
     def over(self, buffer: Buffer, shape: Sequence[int], offset: int = 0) -> Array:
         return Array(tuple(shape), row_major(shape), offset, self, buffer)
 
@@ -174,12 +179,9 @@ class Program:
     def lift(self, value: Array | float) -> Array:
         return value if isinstance(value, Array) else self.literal(value)
 
-    def parameter(self, values: np.ndarray) -> Array:
-        """An array whose values the caller may change between calls."""
-        buffer = Buffer(values.size, "parameter", np.empty(values.size))
-        array = Array(values.shape, _storage_strides(values.shape), 0, self, buffer)
-        array.view_of_data()[...] = values
-        return array
+    def parameter(self, shape: Shape) -> Array:
+        """An array that the caller fills, and may change between calls."""
+        return Array(shape, _storage_strides(shape), 0, self, Buffer(math.prod(shape), "parameter"))
 
     def constant(self, values: np.ndarray) -> Array:
         shape = values.shape
@@ -191,12 +193,11 @@ class Program:
                 values = first
         if values.size == 1 and values.item() in _LITERALS:
             return self.literal(values.item(), shape)
-        array = self.parameter(values)
-        assert isinstance(array.source, Buffer) and array.source.data is not None
-        array.source.role = "constant"
-        digest = hashlib.sha256(array.source.data.data).digest()
-        shared = self._constants.setdefault(digest, array.source)
-        return replace(array, source=shared).expand(shape)
+        buffer = Buffer(values.size, "constant", data := np.empty(values.size))
+        array = Array(values.shape, _storage_strides(values.shape), 0, self, buffer)
+        array.view_of_data()[...] = values
+        array.source = self._constants.setdefault(hashlib.sha256(data.data).digest(), buffer)
+        return array.expand(shape)
 
     def store(
         self,

@@ -70,6 +70,7 @@ class Recorder(TorchDispatchMode):
         self.escape: str | None = None
         """How a value that depends on the input left the trace, if one did."""
         self.parameters: dict[str, Array] = {}
+        self.first_values: dict[str, np.ndarray] = {}
         self.dials: dict[str, list[np.ndarray]] = {}
         """For some of the parameters, a list that its place in compiled code must join."""
         self.seen: set[int | None] = set()
@@ -97,14 +98,20 @@ class Recorder(TorchDispatchMode):
         self.escape = self.escape or self.blame.located(reason)
 
     def parameter(self, name: str, values: np.ndarray) -> torch.Tensor:
-        """A tensor whose values can be changed after compilation."""
-        self.parameters[name] = self.program.parameter(values)
-        return self.stand_in(torch.from_numpy(values), self.parameters[name])
+        """A tensor whose values can be changed after compilation. It is not to be written to."""
+        self.parameters[name], self.first_values[name] = (
+            self.program.parameter(values.shape),
+            values,
+        )
+        with self.paused():
+            tensor = torch.from_numpy(np.asarray(values, order="C"))
+        self.memory.write(tensor, self.parameters[name])
+        return tensor
 
     def callee(self, function: Function) -> Array:
         """The parameter "callee": one program calls at most one other function."""
         if "callee" not in self.parameters:
-            self.parameters["callee"] = self.program.parameter(function.link)
+            self.parameter("callee", function.link)
         return self.parameters["callee"]
 
     def stand_in(self, like: torch.Tensor, array: Array) -> torch.Tensor:

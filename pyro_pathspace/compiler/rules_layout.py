@@ -155,7 +155,7 @@ def _index_put(base: Array, indices: Indices, values: Array, accumulate: bool = 
     result = base.program.copy(base)
     view, offsets = _locate(result, indices)
     if offsets is None and sum(n > 1 for n in view.shape) > accumulate and view.overlaps_itself():
-        offsets = base.program.parameter(np.zeros(()))  # makes the loop run in order
+        offsets = base.program.parameter(())  # makes the loop run in order
     base.program.store(view, values, reduce="add" if accumulate else None, write_via=offsets)
     return result
 

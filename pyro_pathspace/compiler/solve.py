@@ -14,7 +14,7 @@ from .loops import apply_factor, recording_tracer, recur_adjoint, scan
 from .recorder import active_tracer
 from .tracer import Tracer
 
-_WORTH_COMPILING = 60  # steps
+_WORTH_COMPILING, _LONG_RECURRENCE = 60, 1000  # steps
 _WIDEST_JACOBIAN = 10
 Gradients = tuple[torch.Tensor, torch.Tensor]  # in the start, and in the result of each step
 
@@ -63,7 +63,13 @@ def solve(
 
 
 def _through_jacobians(jacobian: torch.Tensor, gradient: torch.Tensor) -> Gradients:
-    adjoint = recur_adjoint(jacobian, gradient[1:])
+    adjoint = None
+    if len(jacobian) > _LONG_RECURRENCE and recording_tracer() is None:
+        backward = [jacobian[1:].mT.detach().flip(0), gradient[1:-1].flip(0)]
+        adjoint = _by_native_code(
+            lambda a, J, own: apply_factor(J, a) + own, gradient[-1], backward
+        )
+    adjoint = recur_adjoint(jacobian, gradient[1:]) if adjoint is None else adjoint.flip(0)
     return gradient[0] + apply_factor(jacobian[0].mT, adjoint[0]), adjoint
 
 

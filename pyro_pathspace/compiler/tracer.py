@@ -78,6 +78,8 @@ class Tracer(Recorder):
             native = NativeFunction(
                 self._example.size, self.array(value), arrays, self.parameters, effort
             )
+        for name, values in self.first_values.items():
+            native.parameters[name][...] = values
         for name, places in self.dials.items():
             places.append(native.parameters[name])
         return native

@@ -200,11 +200,12 @@ class Walk(Messenger):
             path = x = self.brownian(site, law, lambda given: given)
             self._register((name, "value"), site, "path", x, prior)
         slot = self.plan.slots[name, "value"]
+        # Were the walk itself in the closure, its tensors would have to wait for the collector.
+        power = 1.0 if isinstance(self.coordinates.get(name), DrivingNoise) else self.heat[1]
 
         def correction() -> torch.Tensor:
             """The site's log density and Jacobian, beyond the Brownian part left to the sampler."""
-            is_noise = isinstance(self.coordinates.get(name), DrivingNoise)
-            total = weight.sum() * (1.0 if is_noise else self.heat[1]) + extra
+            total = weight.sum() * power + extra
             if not site.is_weighted:
                 return total  # type: ignore[no-any-return]
             density = law.log_prob(path)

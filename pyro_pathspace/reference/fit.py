@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from ..compiler import Function
 from ..layout import Layout
 from .parameters import Groups, Metric
 from .path_fit import PathFitter
-from .potential import Potential, Reference
+from .potential import CallCounter, Potential, Reference
 from .transport import Features
 
 HALF_WIDTH = 1.8  # how far to either side fits are made, in posterior standard deviations
+_LARGEST_KEPT = 50_000  # unknowns; past that, a potential takes much room and little time to remake
 
 
 class Prober:
@@ -22,7 +24,10 @@ class Prober:
     def __init__(self, layout: Layout, density: Function, carried: int = 0) -> None:
         self._carried = carried
         self.layout, self.groups, self.density = layout, Groups.of(layout), density
-        self._potentials: dict[tuple[bool, Features], Potential] = {}
+        self._potentials: WeakValueDictionary[tuple[bool, Features], Potential] = (
+            WeakValueDictionary()
+        )
+        self._kept, self._counter = list[Potential](), CallCounter()
         self.probes = self.path_probes = np.zeros((2, layout.size))
 
     def draw_probes(self, pairs: int, rng: np.random.Generator) -> None:
@@ -35,15 +40,18 @@ class Prober:
 
     @property
     def calls(self) -> int:
-        return sum(potential.calls for potential in self._potentials.values())
+        return self._counter.calls
 
     def potential(self, reference: Reference) -> Potential:
-        if reference.form not in self._potentials:
-            self._potentials[reference.form] = Potential(
-                self.layout, self.density, reference, self._carried
+        if (potential := self._potentials.get(reference.form)) is None:
+            self._kept = self._kept if self.layout.size <= _LARGEST_KEPT else []
+            potential = Potential(
+                self.layout, self.density, reference, self._carried, self._counter
             )
-        self._potentials[reference.form].use(reference)
-        return self._potentials[reference.form]
+            self._potentials[reference.form] = potential
+            self._kept.append(potential)
+        potential.use(reference)
+        return potential
 
 
 class Fitter(Prober):
@@ -58,7 +66,7 @@ class Fitter(Prober):
         ranks: Sequence[int],
     ) -> None:
         super().__init__(layout, density)
-        self.paths = PathFitter(layout, density, ranks)
+        self.paths = PathFitter(layout, density, ranks, self._counter)
         self.temper = temper
 
     def draw_probes(self, pairs: int, rng: np.random.Generator) -> None:
@@ -67,10 +75,10 @@ class Fitter(Prober):
 
     def allowance(self, calls: float, report: Callable[[float], object]) -> Callable[[], bool]:
         """Tells whether fewer than so many potentials have been evaluated since now."""
-        before = self.calls + self.paths.potential.calls
+        before = self.calls
 
         def may_go_on() -> bool:
-            report(share := (self.calls + self.paths.potential.calls - before) / calls)
+            report(share := (self.calls - before) / calls)
             return share < 1
 
         return may_go_on

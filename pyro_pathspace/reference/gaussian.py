@@ -85,10 +85,11 @@ def informed_share(log_narrowing: Any) -> Any:
 
 
 def still(markov: Markov, features: int) -> Response:
-    """A response of zero."""
+    """A response of zero, which takes no room."""
     _, series, dim = markov.mean.shape
     ones = np.ones((features, series))
-    slope = tuple(np.zeros((features, *field.shape)) for field in markov[:-1])
+    shapes = ((features, *field.shape) for field in markov[:-1])
+    slope = tuple(np.ndarray(s, buffer=np.zeros(1), strides=[0] * len(s)) for s in shapes)
     return Response(slope, (ones,) * len(slope), np.zeros((features, series, dim)), ones)
 
 

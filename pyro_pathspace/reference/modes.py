@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ _ROUTES: tuple[tuple[tuple[float, float], ...], ...] = (
 )
 _MOST_RESTARTS, _PATIENCE = 60, 24
 _APART = 5.0  # standard deviations, at some node
-_CLOSE, _WORTH_A_JUMP = 3.0, 5.0  # nats
+_CLOSE, _WORTH_A_JUMP = 3.0, 8.0  # nats, at one θ; a mode may gain at others
 _MOST_MODES = 5
 
 
@@ -52,8 +53,8 @@ class Found(NamedTuple):
     reference: Reference
     settled: bool
     rival: Rival | None
-    centres: np.ndarray
-    """The flat vector at the best mode, and then at others that are worth a jump."""
+    centres: np.ndarray | None
+    """The flat vector at each mode, if there are several that are worth a jump."""
 
 
 def find_posterior(
@@ -70,21 +71,39 @@ def find_posterior(
         return None
     settled = False
     for attempt in range(4):
-        try:
-            is_thorough = attempt > 0 or fitter.layout.parameters == 0
+        is_thorough = attempt > 0 or fitter.layout.parameters == 0
+        with _untempered_after(fitter):
             modes = _modes(fitter, reference, rng, is_thorough, spot_checks)
-        finally:  # a failed search is survived, so it must not leave the model tempered
-            fitter.temper(1.0, 1.0)
         best = min(modes, key=lambda mode: mode.score.value)
         is_new = best.score.value < modes[0].score.value - 0.5 and _are_apart(best, modes[0])
+        modes = _distinct(modes)
         if attempt and not is_new:
             break
         reference, settled = climb(fitter, Reference(reference.metric, best.paths), may_go_on)
         if fitter.layout.parameters == 0 or not may_go_on():
             break
-    distinct = _distinct(modes)
-    centres = [mode.score.points.mean(0) for mode in distinct]
-    return Found(reference, settled, _rival(distinct), np.array(centres))
+    return Found(reference, settled, _rival(modes), _centres(modes))
+
+
+def find_centres(
+    fitter: Fitter, reference: Reference, rng: np.random.Generator, spot_checks: int
+) -> np.ndarray | None:
+    """Of the paths' modes, with the parameters held where they are."""
+    with _untempered_after(fitter):
+        return _centres(_distinct(_modes(fitter, reference, rng, True, spot_checks)))
+
+
+@contextmanager
+def _untempered_after(fitter: Fitter) -> Iterator[None]:
+    """A failed search is survived, so it must not leave the model tempered."""
+    try:
+        yield
+    finally:
+        fitter.temper(1.0, 1.0)
+
+
+def _centres(modes: Sequence[Mode]) -> np.ndarray | None:
+    return np.array([mode.score.points.mean(0) for mode in modes]) if len(modes) > 1 else None
 
 
 def _are_apart(first: Mode, second: Mode) -> bool:

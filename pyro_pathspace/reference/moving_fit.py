@@ -13,7 +13,7 @@ from .gaussian import Markov, still
 from .parameters import Metric
 from .path_fit import Paths, score
 from .potential import Reference
-from .response import respond
+from .response import following, respond
 from .transport import Features
 
 _MOST_FEATURES = 24
@@ -21,6 +21,8 @@ _MOST_SLOPES = 60_000_000
 _MISFIT_POINTS = 12
 _FEWEST_IN_TAILS, _TAIL_RADIUS = 12, 3.0
 _TOLERABLE_MISFIT = 1.0
+
+_Means = tuple[np.ndarray, list[np.ndarray]]  # a change in θ, and the mean of each block there
 
 
 def fit_moving(
@@ -41,49 +43,61 @@ def fit_moving(
         return fitted
     features = _choose_features(fitter, fitted, 0.05 if is_final else 1e-9)
     indices = [features.indices(fitter.groups, b.shape[1]) for b in fitter.layout.blocks]
-    widths = HALF_WIDTH * metric.spreads(fitter.groups)
     if not any(map(len, indices)):
         return fitted
+    responses = tuple(still(p, len(i)) for p, i in zip(paths, indices, strict=True))
+    unmoved = Reference(metric, paths, responses, features)
+    without = score(fitter.potential(unmoved), fitter.probes).energies
     # The old response gives first guesses, unless a block has changed its kind.
     is_alike = features.diagonal == reference.features.diagonal
     guess = reference._replace(paths=paths) if is_alike else fitted
-    on_axes: list[list[tuple[np.ndarray, Paths]]] = []
-    for moving in max(indices, key=len):
-        change = np.zeros(len(widths))
-        change[moving] = widths[moving]
-        change, below, above = _either_side(fitter, guess, change, side_rounds)
-        on_axes.append([(-change, below), (change, above)])
-
-    def responding(off_axes: list[tuple[np.ndarray, Paths]]) -> Reference:
-        responses = []
-        for k, index in enumerate(indices):
-            fits = [*(fit for pair in on_axes[: len(index)] for fit in pair), *off_axes]
-            deltas = np.array([change[index] for change, _ in fits])
-            own = [fit[k] for _, fit in fits]
-            diagonal = fitter.layout.blocks[k] if k in features.diagonal else None
-            responses.append(
-                respond(paths[k], own, deltas, diagonal) if len(index) else still(paths[k], 0)
-            )
-        return Reference(metric, paths, tuple(responses), features)
-
-    moving = responding([])
-    count = min(max(2 * len(on_axes), _FEWEST_IN_TAILS * is_final), len(fitter.probes))
-    radius = _TAIL_RADIUS * is_final / math.sqrt(len(on_axes))
-    moving = responding(_off_axes(fitter, moving, count, radius))
+    moving = _refined(fitter, *_on_axes(fitter, unmoved, guess, side_rounds), is_final)
     # Where the response misleads, as when the fits on either side found other modes, drop it.
-    unmoved = moving._replace(
-        responses=tuple(still(p, len(i)) for p, i in zip(paths, indices, strict=True))
-    )
-    with_it, without = (
-        score(fitter.potential(r), fitter.probes).energies for r in (moving, unmoved)
-    )
+    with_it = score(fitter.potential(moving), fitter.probes).energies
     moving = moving if np.mean(with_it < without + 1) >= 0.3 else unmoved
     return _corrected_if_worthwhile(fitter, moving)
 
 
-def _off_axes(
-    fitter: Fitter, reference: Reference, count: int, radius: float
-) -> list[tuple[np.ndarray, Paths]]:
+def _on_axes(
+    fitter: Fitter, unmoved: Reference, guess: Reference, rounds: int
+) -> tuple[Reference, list[_Means]]:
+    """Responding as fits to either side in each feature do; and the means of those fits."""
+    metric, paths, _, features = unmoved
+    indices = [features.indices(fitter.groups, b.shape[1]) for b in fitter.layout.blocks]
+    widths, fits = HALF_WIDTH * metric.spreads(fitter.groups), list[tuple[np.ndarray, Paths]]()
+    for moving in max(indices, key=len):
+        change = np.zeros(len(widths))
+        change[moving] = widths[moving]
+        change, below, above = _either_side(fitter, guess, change, rounds)
+        fits += [(-change, below), (change, above)]
+    responses = list(unmoved.responses)
+    for k, index in enumerate(indices):
+        if own := fits[: 2 * len(index)]:
+            deltas = np.array([change[index] for change, _ in own])
+            diagonal = fitter.layout.blocks[k] if k in features.diagonal else None
+            responses[k] = respond(paths[k], [fit[k] for _, fit in own], deltas, diagonal)
+    means = [(change, [markov.mean for markov in fit]) for change, fit in fits]
+    return unmoved._replace(responses=tuple(responses)), means
+
+
+def _refined(
+    fitter: Fitter, reference: Reference, on_axes: list[_Means], is_final: bool
+) -> Reference:
+    """With the response of the means fitted off the axes too."""
+    count = min(max(len(on_axes), _FEWEST_IN_TAILS * is_final), len(fitter.probes))
+    radius = _TAIL_RADIUS * is_final / math.sqrt(len(on_axes) / 2)
+    off_axes, responses = _off_axes(fitter, reference, count, radius), list(reference.responses)
+    for k, block in enumerate(fitter.layout.blocks):
+        if len(index := reference.features.indices(fitter.groups, block.shape[1])):
+            fits = [*on_axes[: 2 * len(index)], *off_axes]
+            deltas = np.array([change[index] for change, _ in fits])
+            diagonal = block if k in reference.features.diagonal else None
+            means = [own[k] for _, own in fits]
+            responses[k] = following(responses[k], reference.paths[k], means, deltas, diagonal)
+    return reference._replace(responses=tuple(responses))
+
+
+def _off_axes(fitter: Fitter, reference: Reference, count: int, radius: float) -> list[_Means]:
     """Means at parameters drawn from the metric, which show how parameters interact.
 
     Each draw is pushed out until the root mean square of its features' ``u`` is ``radius``.
@@ -101,8 +115,7 @@ def _off_axes(
             reference.metric.centre + change, guess, 3, means_only=True
         )
         if found.value < math.inf:
-            pairs = zip(reference.paths, paths, strict=True)
-            fits.append((change, tuple(centre._replace(mean=own.mean) for centre, own in pairs)))
+            fits.append((change, [markov.mean for markov in paths]))
     return fits
 
 

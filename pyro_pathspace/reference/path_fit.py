@@ -18,7 +18,7 @@ from .curvature import Banded
 from .gaussian import Markov, brownian, is_free, part_of
 from .low_rank import LowRank
 from .parameters import Groups, Metric
-from .potential import Potential, Reference
+from .potential import CallCounter, Potential, Reference
 
 Paths = tuple[Markov, ...]
 
@@ -69,7 +69,9 @@ def line_search(at: Callable[[float], Score], start: Score, promised: float) -> 
 
 
 class PathFitter:
-    def __init__(self, layout: Layout, density: Function, ranks: Sequence[int]) -> None:
+    def __init__(
+        self, layout: Layout, density: Function, ranks: Sequence[int], counter: CallCounter
+    ) -> None:
         self.layout, self.groups = layout, Groups.of(layout)
         self.prior = tuple(map(brownian, layout.blocks, ranks))
         self._low_ranks = [
@@ -80,7 +82,7 @@ class PathFitter:
         self._bands = [Banded(block, density) for block in layout.blocks]
         zeros = np.zeros(layout.parameters)
         self._frozen = Metric.diagonal(self.groups, zeros, zeros)
-        self.potential = Potential(layout, density, Reference(self._frozen, self.prior))
+        self.potential = Potential(layout, density, Reference(self._frozen, self.prior), 0, counter)
         self.probes = np.zeros((2, layout.size))
 
     def score(self, theta: np.ndarray, paths: Paths, shift: np.ndarray | None = None) -> Score:

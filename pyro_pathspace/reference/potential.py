@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -76,6 +77,11 @@ class _Conditional(NamedTuple):
     shifts: list[Any]
 
 
+@dataclass
+class CallCounter:
+    calls: int = 0
+
+
 class Potential(Function):
     """``q -> Ψ(q), [∇Ψ(q), x(q)]``, where ``exp(-Ψ) N(0, I)`` is the posterior of ``q``.
 
@@ -83,7 +89,12 @@ class Potential(Function):
     """
 
     def __init__(
-        self, layout: Layout, density: Function, reference: Reference, carried: int = 0
+        self,
+        layout: Layout,
+        density: Function,
+        reference: Reference,
+        carried: int = 0,
+        counter: CallCounter | None = None,
     ) -> None:
         super().__init__(layout.size, 2 * layout.size + carried)
         self._carried = slice(layout.size, layout.size + carried)
@@ -91,19 +102,19 @@ class Potential(Function):
         self.groups, self._held = Groups.of(layout), reference.arrays()
         self._native = self._compile(self._trace_potential)
         self.address, self.work_address = self._native.address, self._native.work_address
-        self._inverse_is_stale, self.calls = False, 0
+        self._inverse_is_stale, self._counter = False, counter or CallCounter()
         self.cost = 1 + evaluations(layout.blocks, reference.features)
         """Evaluations of the model in each of the potential."""
         self.operations = self._native.operations + self.cost * density.operations
 
     def __call__(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         result = self._native(q)
-        self.calls += 1
+        self._counter.calls += 1
         self.raise_pending()
         return result
 
     def around(self, q: np.ndarray, offsets: np.ndarray, summed: int, kept: int) -> Batch:
-        self.calls += len(offsets)
+        self._counter.calls += len(offsets)
         return around(self, q, offsets, summed, kept)
 
     def raise_pending(self) -> None:

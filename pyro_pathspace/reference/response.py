@@ -23,8 +23,8 @@ def respond(
 ) -> Response:
     """``deltas``, ``(fits, features, series)``, says where each fit was made.
 
-    The first fits lie below and above the centre in each feature in turn. The rest lie off those
-    axes, and only their means count. ``diagonal`` is the block, if it is of that kind.
+    They lie below and above the centre in each feature in turn. ``diagonal`` is the block, if it is
+    of that kind.
     """
     if diagonal is not None:
         share = informed_share(centre.log_scale - brownian(diagonal).log_scale)
@@ -34,12 +34,10 @@ def respond(
             for fit, gain in zip(fits, gains, strict=True)
         ]
     features = deltas.shape[1]
-    width = deltas[1 : 2 * features : 2].diagonal().T
+    width = _half_widths(deltas)
     slopes, bends = [], []
     for field, middle in enumerate(centre[1:-1], 1):
-        below, above = (
-            np.array([fit[field] for fit in fits[k : 2 * features : 2]]) - middle for k in (0, 1)
-        )
+        below, above = (np.array([fit[field] for fit in fits[k::2]]) - middle for k in (0, 1))
         # Where the data say little, the changes of their precision are mostly noise.
         weight = share**4 if diagonal is not None and middle is centre.log_scale else 1.0
         squares = [(weight * side**2).sum((1, *range(3, side.ndim))) for side in (below, above)]
@@ -47,13 +45,30 @@ def respond(
         span = 2 * np.sinh(bend) / bend * width
         slopes.append((above - below) / span.reshape(features, 1, -1, *[1] * (middle.ndim - 2)))
         bends.append(bend / width)
-    means = np.array([fit.mean for fit in fits])
+    of_the_rest = Response((None, *slopes), (None, *bends), None, _REACH * width)
+    return following(of_the_rest, centre, [fit.mean for fit in fits], deltas, diagonal)
+
+
+def following(
+    response: Response,
+    centre: Markov,
+    means: Sequence[np.ndarray],
+    deltas: np.ndarray,
+    diagonal: PathBlock | None,
+) -> Response:
+    """With its part for the mean fitted anew. Past those of ``respond``, any ``deltas`` will do."""
+    (_, *slopes), (_, *bends), _, reach = response
     if diagonal is not None:
-        amounts = _bent(bends[1] * deltas, _REACH * np.abs(bends[1]) * width) / bends[1]
+        share = informed_share(centre.log_scale - brownian(diagonal).log_scale)
+        amounts = _bent(bends[1] * deltas, np.abs(bends[1]) * reach) / bends[1]
         precision = 1 + share * np.expm1(np.einsum("nfs,ftsd->ntsd", amounts, slopes[1]))
-        means = _rescaled(centre, means, np.sqrt(precision))
-    gauge, slope, bend = _MeanModel(centre, means, deltas, width).best()
-    return Response((slope, *slopes), (bend, *bends), gauge, _REACH * width)
+        means = [*_rescaled(centre, np.array(means), np.sqrt(precision))]
+    gauge, slope, bend = _MeanModel(centre, means, deltas, _half_widths(deltas)).best()
+    return Response((slope, *slopes), (bend, *bends), gauge, reach)
+
+
+def _half_widths(deltas: np.ndarray) -> np.ndarray:
+    return deltas[1 : 2 * deltas.shape[1] : 2].diagonal().T
 
 
 def _rescaled(centre: Markov, means: np.ndarray, growth: np.ndarray) -> np.ndarray:
@@ -85,15 +100,16 @@ class _MeanModel:
     """Least squares for the mean, with errors measured in the reference's standard deviations."""
 
     def __init__(
-        self, centre: Markov, means: np.ndarray, deltas: np.ndarray, width: np.ndarray
+        self, centre: Markov, means: Sequence[np.ndarray], deltas: np.ndarray, width: np.ndarray
     ) -> None:
         self._centre, self._means, self._width = centre.mean, means, width
         self._deltas = deltas.transpose(2, 0, 1)
-        paths = np.concatenate([centre.mean[None], means - centre.mean])
-        paths[:, 1:] -= np.diagonal(centre.factor, 0, -2, -1)[1:] * paths[:, :-1]
-        innovations = np.ascontiguousarray(
-            (paths * np.exp(-centre.log_scale)).transpose(2, 3, 0, 1)
-        )
+        innovations = np.empty((*centre.mean.shape[1:], 1 + len(means), len(centre.mean)))
+        factor, precision = np.diagonal(centre.factor, 0, -2, -1)[1:], np.exp(-centre.log_scale)
+        for k in range(1 + len(means)):
+            path = means[k - 1] - centre.mean if k else centre.mean.copy()
+            path[1:] -= factor * path[:-1]
+            innovations[:, :, k] = (path * precision).transpose(1, 2, 0)
         self._gram = innovations @ innovations.swapaxes(-1, -2)
         along = np.einsum("sdft,ktsd->sdfk", innovations, centre.basis)
         extra = np.expm1(-2 * centre.log_spread[..., 0].T)[:, None, None]
@@ -135,13 +151,11 @@ class _MeanModel:
                 break
             (gauge, ease), error = trials[int(np.argmin(errors))], min(errors)
         _, bend, weights = self._fit(gauge, ease)
-        undone = (
-            self._means * np.exp(-np.clip(self._deltas @ gauge, -30, 30)).swapaxes(0, 1)[:, None]
-        )
-        slope = (
-            np.einsum("sfn,ntsd->ftsd", weights, undone - self._centre)
-            / self._width[:, None, :, None]
-        )
+        undo = np.exp(-np.clip(self._deltas @ gauge, -30, 30))
+        slope = np.zeros((len(self._width), *self._centre.shape))
+        for n, mean in enumerate(self._means):
+            shares = weights[..., n].T / self._width
+            slope += shares[:, None, :, None] * (mean * undo[:, n] - self._centre)
         return np.repeat(gauge[:, None], series, 1), slope, bend / self._width
 
 

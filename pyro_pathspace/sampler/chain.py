@@ -17,6 +17,7 @@ from .u_turn import until_u_turn
 
 Gibbs = Callable[[np.ndarray], np.ndarray]
 _BATCH = 20_000  # microseconds of native code
+_WITH_JUMPS = 170  # microseconds of Python in a sweep
 _JUMPING = 0.75  # the chance in each sweep
 
 
@@ -80,8 +81,13 @@ class Chain:
     def microseconds(self, sweeps: int) -> float:
         """Modelled, and at most."""
         steps = sum(move.share * move.num_steps * 2**move.doublings for move in self.moves)
-        steps += self.jumps.evaluations if self.jumps else 0
-        return sweeps * Budget.of(len(self.state.q), self.potential).transition(steps)
+        budget = Budget.of(len(self.state.q), self.potential)
+        return sweeps * (budget.transition(steps) + self.overhead)
+
+    @property
+    def overhead(self) -> float:
+        """Of a sweep, in microseconds."""
+        return _WITH_JUMPS if self.jumps else 0.0
 
     def new_trail(self, count: int) -> np.ndarray:
         return np.empty((count, len(self.state.out) - len(self.state.q)))

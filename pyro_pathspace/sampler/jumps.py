@@ -7,6 +7,7 @@ another's at the same θ; the jump back undoes it, provided the path lands in th
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..reference.potential import Potential, Reference
 from .integrator import acceptance
 from .transition import Move, Outcome, State
 
+_REMEMBERED = 500
 Transition = Callable[[Function, State, Move, np.random.Generator], tuple[State, Outcome]]
 
 
@@ -27,6 +29,11 @@ class Jumps:
         self._modes = [Potential(own.layout, own.density, each) for each in references]
         self.evaluations = 3 * own.cost
         """Of the model in a jump, roughly."""
+        self.chances: deque[float] = deque(maxlen=_REMEMBERED)
+        """Of the latest jumps' being accepted."""
+
+    def centres(self) -> np.ndarray:
+        return np.array([State.at(mode, np.zeros(mode.input_size)).x for mode in self._modes])
 
     def _nearest(self, x: np.ndarray) -> tuple[int, np.ndarray]:
         whitened = [mode.locate(x) for mode in self._modes]
@@ -63,8 +70,10 @@ class Jumps:
         goal = (source + int(rng.integers(1, count))) % count
         there = State.at(self._modes[goal], here.q)
         if (landed := self._landed(potential, there, goal)) is None:
+            self.chances.append(0.0)
             return state
         error = there.psi - here.psi
         if potential is not self.own:
             error += (landed.psi - self.own(landed.q)[0]) - (state.psi - self.own(state.q)[0])
-        return landed if rng.random() < acceptance(error) else state
+        self.chances.append(acceptance(error))
+        return landed if rng.random() < self.chances[-1] else state

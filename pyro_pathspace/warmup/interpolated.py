@@ -17,7 +17,7 @@ from ..reference.fit import Fitter
 from ..reference.gaussian import brownian, still
 from ..reference.low_rank import rank_for
 from ..reference.metric_fit import first_scales, rescale, straighten
-from ..reference.modes import find_posterior
+from ..reference.modes import find_centres, find_posterior
 from ..reference.moving_fit import fit_moving
 from ..reference.potential import Potential, Reference
 from ..reference.tails import is_walled, refitted_everywhere
@@ -55,21 +55,19 @@ class Interpolated(Prior):
         starts, may_move, report = outset
         fitter, x, findings = self.fitter, starts[0], Findings()
         fitter.draw_probes(min(self.budget.probe_pairs, 4), rng)
+        checks = min(int(_CHEAP / self.budget.gradient), _SPOT_CHECKS)
         if may_move:
             calls = max(_SEARCH_BUDGET / self.budget.gradient, _LEAST_CALLS)
-            checks = min(int(_CHEAP / self.budget.gradient), _SPOT_CHECKS)
             found = find_posterior(fitter, starts, rng, fitter.allowance(calls, report), checks)
             if found is None:
                 return self.unfitted(x, rng), findings
-            others = found.centres if len(found.centres) > 1 else None
-            reference, findings = (
-                found.reference,
-                Findings(found.settled, found.rival, centres=others),
-            )
+            reference = found.reference
+            findings = Findings(found.settled, found.rival, centres=found.centres)
         else:
             reference, value = fitter.start(x, 40)
             if value == math.inf:
                 return self.unfitted(x, rng), findings
+            findings = Findings(centres=find_centres(fitter, reference, rng, checks))
             reference = first_scales(fitter, reference)
         if not (may_move and findings.settled and reference.responses):  # or the climb has done so
             reference = rescale(fitter, fit_moving(fitter, reference, 10))

@@ -92,7 +92,7 @@ def measure_pace(
         times = np.nan_to_num(statistics.autocorrelation_time(draws[None, :, kept]), nan=1e6)
         sweep = transitions * budget.transition(evaluations / len(trace) / transitions)
         # A short check that falls in a spell of retries would overstate the usual cost.
-        sweep = min(sweep, _RETRIED * chain.microseconds(1))
+        sweep = min(sweep + chain.overhead, _RETRIED * chain.microseconds(1))
         return Pace(draws[:, kept], times, is_shared[kept], len(seen), sweep)
 
     for done in range(count):

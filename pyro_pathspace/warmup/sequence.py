@@ -17,7 +17,7 @@ from ..reference.parameters import Groups
 from ..reference.ridge import bent_to_skew
 from ..sampler.chain import Chain, Tally, state_for
 from ..sampler.jumps import Jumps
-from ..sampler.options import Options, moves_for, settings_for
+from ..sampler.options import Budget, Options, moves_for, settings_for
 from ..sampler.transition import State
 from ..sampler.tuning import Settings, worst
 from .kind import FAILED_FIT, Findings, Kind, Outset, Place, Refit, Window
@@ -34,6 +34,7 @@ _SLOW_GIBBS = 5.0  # sweeps for each effective draw of a parameter
 _FROZEN, _LONG_STEP, _BRISK_STEP = 1e-3, 0.6, 0.7  # step sizes
 _FOR_THE_LAST_FIT = 2  # more sweeps in an iteration, since its noise stays for the whole run
 _MANY_STEPS = 8
+_RARE_JUMP = 5e-4  # a mean chance of acceptance, below which jumps are not worth their time
 _FEWEST_CROSSINGS = 4  # between two modes; past that, ESS and R-hat show if they are too few
 _WORTH_A_TRIAL = 2000  # microseconds for an effective draw
 # A guide that is so slow fits badly, and sticks in tails that no trial or wall check reaches.
@@ -122,7 +123,8 @@ class Warmup:
 
     def rewind(self, length: int) -> None:
         """To before the last fit, with stages as long as in a warm-up of this ``length``."""
-        self.stage, self.length, self.findings = _REFITS - 1, length, Findings()
+        findings = Findings(centres=self.chain.jumps.centres() if self.chain.jumps else None)
+        self.stage, self.length, self.findings = _REFITS - 1, length, findings
         self.chain = self._first_chain(self.kind, self._place, self.chain.rng)
 
     def finish(self) -> None:
@@ -215,8 +217,14 @@ class Warmup:
         contest = Contest(old, chain.potential, refit.draws(), window, chain.rng, is_walled)
         if old.name == "interpolated" and (refit.is_poor or is_walled or is_slow):
             contest.challenge(kinds.guided, 1 / CLEARLY_BETTER)
+        potential = chain.potential
+        brisk = Budget.of(old.layout.size, potential, potential.cost).transition(_MANY_STEPS)
         may_go_without = old.name == "interpolated" or not kinds.has_centred_effects
-        if old.name != "prior" and may_go_without and contest.record * _WORTH_A_TRIAL < 1:
+        if (
+            old.name != "prior"
+            and may_go_without
+            and contest.record * max(_WORTH_A_TRIAL, brisk) < 1
+        ):
             contest.challenge(kinds.prior, _FLATTERED if old.name == "guided" else CLEARLY_BETTER)
         if old.name == "prior" and is_stuck:
             contest.challenge(kinds.interpolated, CLEARLY_BETTER)
@@ -261,7 +269,10 @@ class Warmup:
     def _tune_steps(self, count: int) -> Iterator[None]:
         if self.findings.centres is not None and self._is_self_tuned:
             self._add_jumps(self.findings.centres)
-        return tune_steps(self.chain, self._settings, self._sweeps, count, _LATE_STEPS)
+        chain = self.chain
+        yield from tune_steps(chain, self._settings, self._sweeps, count, _LATE_STEPS)
+        if chain.jumps and sum(chain.jumps.chances) < _RARE_JUMP * len(chain.jumps.chances):
+            chain.jumps = None
 
     def _tune_lengths(self, count: int) -> Iterator[None]:
         chain, budget = self.chain, self.kind.budget
