@@ -55,6 +55,25 @@ def stages(name, seed):
     return [b - a for a, b in pairwise([*marks, time.perf_counter()])]
 
 
+def wait(source, seed):
+    """Seconds of set-up and warm-up. `source` is a file, and perhaps `:variant` for its build."""
+    import runpy
+
+    import pyro
+    import torch
+
+    from pyro_pathspace import PathspaceHMC
+
+    torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
+    file, *variant = source.split(":", 1)
+    model, args = runpy.run_path(file)["build"](*variant)
+    pyro.set_rng_seed(seed)
+    began = time.perf_counter()
+    pyro.infer.MCMC(PathspaceHMC(model), 1, 500, disable_progbar=True).run(*args)
+    return time.perf_counter() - began
+
+
 def answer_by_us(given, draws, seed):
     import numpy as np
     import pyro

@@ -42,7 +42,8 @@ def _times(series: np.ndarray) -> np.ndarray:
     """Of ``(columns, chains, draws)``. Most sequences end early, and need no Fourier transform."""
     _, chains, length = series.shape
     means = series.mean(-1, dtype=np.float64)
-    centred = np.ascontiguousarray(series - means[..., None])
+    precision = np.float32 if series.dtype == bool else np.float64
+    centred = np.subtract(series, means[..., None], dtype=precision, order="C")
     between = means.var(1, ddof=1) if chains > 1 else np.zeros(len(series))
     lags = range(min(_FIRST_LAGS, length))
     sums = [

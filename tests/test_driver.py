@@ -96,7 +96,7 @@ def test_setup_for_transforms_compiles_nothing(monkeypatch):
 
 
 def test_a_second_run_keeps_nothing_of_the_first():
-    mcmc = fit(model, 5, 1.0, draws=500)
+    mcmc = fit(model, 5, 1.0, draws=3000)
     mcmc.run(9, 100.0)
     draws = mcmc.get_samples()
     assert_matches(draws["x"][:, 1:], Answer.normal(0, np.sqrt(np.arange(1, 9))))

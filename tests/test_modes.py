@@ -44,7 +44,7 @@ def distance():
     return examples.Workload(distance_model, (grid, y), "v", (grid.index,))
 
 
-@pytest.mark.parametrize(("seed", "update"), enumerate(["gibbs", "joint"] * 2))
+@pytest.mark.parametrize(("seed", "update"), [*enumerate(["gibbs", "joint"] * 2)])
 def test_mirror_images_are_weighted_by_the_drift(seed, update):
     """The data ignore the sign, so Girsanov's formula gives the odds of a path and its image."""
     torch.manual_seed(seed)

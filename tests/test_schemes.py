@@ -317,7 +317,7 @@ def test_the_mesh_check_names_the_scheme_that_then_passes_it():
     assert ps.to_arviz(exact).log_likelihood["y"].shape[-1] == 100
 
 
-def test_divergences_at_the_edge_of_the_state_space_name_the_implicit_scheme():
+def test_trouble_at_the_edge_of_the_state_space_name_the_implicit_scheme():
     def model(scheme):
         v = pyro.sample("v", square_root(1.0, 0.05, 0.4, np.arange(30) / 10, 0.02, scheme=scheme))
         pyro.sample("y", dist.Normal(v[-1], 1.0), obs=0.0)

@@ -104,8 +104,8 @@ class Codec:
         ]
 
     def parcels(self, draws: np.ndarray) -> list[Parcel]:
-        """One for each row."""
-        rows = draws.astype(self._numpy_dtype, order="C")
+        """One for each row. It takes over an array that is not a view."""
+        rows = draws.astype(self._numpy_dtype, order="C", copy=not draws.flags.owndata)
         sites = {n: rows[:, self.spans[n]].reshape(len(rows), *s) for n, s in self.shapes.items()}
         return [
             Parcel({name: torch.from_numpy(site[k, ...]) for name, site in sites.items()}, row)

@@ -20,7 +20,7 @@ _MOST_FEATURES = 24
 _MOST_SLOPES = 60_000_000
 _MISFIT_POINTS = 12
 _FEWEST_IN_TAILS, _TAIL_RADIUS = 12, 3.0
-_TOLERABLE_MISFIT = 1.0
+_TOLERABLE_MISFIT = {True: 1.0, False: 5.0}  # nats, in a final fit or on the way to one
 
 _Means = tuple[np.ndarray, list[np.ndarray]]  # a change in θ, and the mean of each block there
 
@@ -55,7 +55,7 @@ def fit_moving(
     # Where the response misleads, as when the fits on either side found other modes, drop it.
     with_it = score(fitter.potential(moving), fitter.probes).energies
     moving = moving if np.mean(with_it < without + 1) >= 0.3 else unmoved
-    return _corrected_if_worthwhile(fitter, moving)
+    return _corrected_if_worthwhile(fitter, moving, _TOLERABLE_MISFIT[is_final])
 
 
 def _on_axes(
@@ -119,7 +119,7 @@ def _off_axes(fitter: Fitter, reference: Reference, count: int, radius: float) -
     return fits
 
 
-def _corrected_if_worthwhile(fitter: Fitter, reference: Reference) -> Reference:
+def _corrected_if_worthwhile(fitter: Fitter, reference: Reference, tolerable: float) -> Reference:
     """The correction triples the cost, so it must remove a good part of the misfit."""
     count, size = fitter.layout.parameters, fitter.layout.size
     points = np.zeros((_MISFIT_POINTS, size))
@@ -135,7 +135,7 @@ def _corrected_if_worthwhile(fitter: Fitter, reference: Reference) -> Reference:
         return float(np.quantile(np.nan_to_num(found, nan=1e300, posinf=1e300), 0.75))
 
     plain = misfit(reference)
-    if plain < _TOLERABLE_MISFIT:
+    if plain < tolerable:
         return reference
     corrected = reference._replace(features=reference.features._replace(corrected=True))
     return corrected if misfit(corrected) < 0.4 * plain else reference

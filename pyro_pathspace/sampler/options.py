@@ -82,7 +82,12 @@ class Budget:
 
     @property
     def probe_pairs(self) -> int:
-        return int(np.clip(2500 / self.gradient, 2, 16))
+        return int(np.clip(2500 / self.gradient, 2, 8))
+
+    @property
+    def rough_pairs(self) -> int:
+        """Of probes, for a fit that only shows the way."""
+        return int(np.clip(100 / self.gradient, 2, 4))
 
 
 def watched(layout: Layout) -> np.ndarray:

@@ -54,7 +54,7 @@ class Interpolated(Prior):
     def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]:
         starts, may_move, report = outset
         fitter, x, findings = self.fitter, starts[0], Findings()
-        fitter.draw_probes(min(self.budget.probe_pairs, 4), rng)
+        fitter.draw_probes(self.budget.rough_pairs, rng)
         checks = min(int(_CHEAP / self.budget.gradient), _SPOT_CHECKS)
         if may_move:
             calls = max(_SEARCH_BUDGET / self.budget.gradient, _LEAST_CALLS)

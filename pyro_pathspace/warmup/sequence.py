@@ -181,7 +181,7 @@ class Warmup:
         potential, draws = self.chain.potential, np.array(window.parameters)
         metric = potential.reference.metric
         scores = (draws - metric.centre) / metric.spreads(potential.groups)
-        is_near = (np.abs(scores.mean(0)) < 0.7) & (np.abs(np.log(scores.std(0))) < 0.5)
+        is_near = (np.abs(scores.mean(0)) < 1.0) & (np.abs(np.log(scores.std(0))) < 0.7)
         is_brisk = all(move.step_size > _LONG_STEP for move in self.chain.moves)
         return self.kind.is_fitted(potential) and is_brisk and bool(is_near.all())
 

@@ -55,8 +55,10 @@ def summary(mcmc: Any) -> Table:
         *sampler_problems(fit.diagnostics, fit.chains * fit.length, lambda: scheme_advice(fit)),
         *different_levels(fit),
         *misfit_problems(fit),
-        *(() if fit.is_approximate else _mixing_problems(fit, rows, stuck)),
+        *(of_mixing := [] if fit.is_approximate else [*_mixing_problems(fit, rows, stuck)]),
     ]
+    if of_mixing and not any(found.get("divergences") for found in fit.diagnostics):
+        problems[-1] += scheme_advice(fit)  # steps that shrink to nothing do not diverge
     caveat = " One chain cannot reveal a second mode; run_chains runs several." * (fit.chains == 1)
     caveat = " The search may have missed a mode." if fit.is_approximate else caveat
     return Table(rows, list(dict.fromkeys(problems)), f"No problems found.{caveat}")
