@@ -101,7 +101,7 @@ def test_a_second_run_keeps_nothing_of_the_first():
     draws = mcmc.get_samples()
     assert_matches(draws["x"][:, 1:], Answer.normal(0, np.sqrt(np.arange(1, 9))))
     assert_matches(draws["share"], Answer(50, 100 / np.sqrt(12)))
-    assert len(mcmc.kernel.diagnostics()["per draw"]["evaluations"]) == 500
+    assert len(mcmc.kernel.diagnostics()["per draw"]["evaluations"]) == 3000
 
 
 START = {
