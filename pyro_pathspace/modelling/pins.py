@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,22 +16,46 @@ class OutsideSupport(ValueError):
 
 
 class Gaps:
-    """Where each node lies between pins. Arrays have time last; the first node is pinned."""
+    """Where each node lies between pins. Arrays have time last; the first node is pinned.
+
+    Each is made when it is first needed: a path with no later pin needs none.
+    """
 
     def __init__(self, pinned: np.ndarray, times: np.ndarray) -> None:
-        self.pinned, times = np.broadcast_arrays(pinned, times)
-        nodes = np.arange(times.shape[-1])
-        self.previous = np.maximum.accumulate(np.where(self.pinned, nodes, 0), -1)
-        ahead = np.where(self.pinned, nodes, len(nodes))[..., ::-1]
-        following = np.minimum.accumulate(ahead, -1)[..., ::-1]
-        self.closed = following < len(nodes)
+        self.pinned, self._times = np.broadcast_arrays(pinned, times)
+
+    @cached_property
+    def previous(self) -> np.ndarray:
+        nodes = np.arange(self.pinned.shape[-1])
+        return np.maximum.accumulate(np.where(self.pinned, nodes, 0), -1)
+
+    @cached_property
+    def closed(self) -> np.ndarray:
         """Whether there is a pin at or after the node."""
-        self.following = np.where(self.closed, following, self.previous)
-        self.elapsed = times - np.take_along_axis(times, self.previous, -1)
-        ends = np.take_along_axis(times, self.following, -1)
-        self.remaining = np.where(self.closed, ends - times, np.inf)
-        self.fraction = self.elapsed / np.where(self.pinned, 1.0, self.elapsed + self.remaining)
-        self.steps = np.diff(times)
+        return np.logical_or.accumulate(self.pinned[..., ::-1], -1)[..., ::-1].copy()
+
+    @cached_property
+    def following(self) -> np.ndarray:
+        nodes = np.arange(self.pinned.shape[-1])
+        ahead = np.where(self.pinned, nodes, len(nodes))[..., ::-1]
+        return np.where(self.closed, np.minimum.accumulate(ahead, -1)[..., ::-1], self.previous)
+
+    @cached_property
+    def elapsed(self) -> np.ndarray:
+        return np.asarray(self._times - np.take_along_axis(self._times, self.previous, -1))
+
+    @cached_property
+    def remaining(self) -> np.ndarray:
+        ends = np.take_along_axis(self._times, self.following, -1)
+        return np.where(self.closed, ends - self._times, np.inf)
+
+    @cached_property
+    def fraction(self) -> np.ndarray:
+        return np.asarray(self.elapsed / np.where(self.pinned, 1.0, self.elapsed + self.remaining))
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        return np.diff(self._times)
 
     def line(self, values: torch.Tensor) -> torch.Tensor:
         """Joins the values at the pins by straight lines, level after the last."""

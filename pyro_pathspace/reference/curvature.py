@@ -21,7 +21,7 @@ class Banded:
     def __init__(self, block: PathBlock, density: Function) -> None:
         self._block, self._density = block, density
         self._factorise = Compiled(partial(banded, block))
-        self._combs, self._free_count = combs(block), np.maximum(is_free(block).sum(0), 1)
+        self._combs, self._free_count = combs(block) > 0, np.maximum(is_free(block).sum(0), 1)
 
     def fit(self, current: Markov, points: np.ndarray) -> Markov:
         def gradient(shift: np.ndarray) -> np.ndarray:
