@@ -9,7 +9,7 @@ from ..modelling.brownian import PathDistribution
 from .params import Codec
 
 _COPIES = 3  # Pyro's driver holds the draws as a list, stacked, and stacked again by chain
-_BYTES_A_VALUE = {True: 2000, False: 1500}  # of a path, with a fitted reference or not
+_BYTES_A_VALUE = {True: 3500, False: 1500}  # of a path, with a fitted reference or not
 
 
 def _fit_bytes(paths: Sequence[PathDistribution], fitted: bool) -> int:

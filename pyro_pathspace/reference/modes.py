@@ -31,10 +31,14 @@ class Mode(NamedTuple):
     score: Score
 
     def separation(self, other: Mode) -> np.ndarray:
-        here, there = self.score.points, other.score.points
-        return np.asarray(
-            (there.mean(0) - here.mean(0)) / np.sqrt(here.var(0) + there.var(0) + 1e-200)
-        )
+        change = other.score.points.mean(0) - self.score.points.mean(0)
+        return np.asarray(change / np.sqrt(self.variance() + other.variance() + 1e-200))
+
+    def variance(self) -> np.ndarray:
+        """That of a few probes may be next to nothing by chance, but one step's is a floor."""
+        steps = [np.exp(2 * markov.log_scale).T.ravel() for markov in self.paths]
+        floor, found = np.concatenate([np.zeros(0), *steps]), self.score.points.var(0)
+        return np.maximum(found, np.pad(floor, (len(found) - len(floor), 0)))
 
 
 class Rival(NamedTuple):

@@ -8,7 +8,8 @@ another's at the same θ; the jump back undoes it, provided the path lands in th
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -34,6 +35,15 @@ class Jumps:
 
     def centres(self) -> np.ndarray:
         return np.array([State.at(mode, np.zeros(mode.input_size)).x for mode in self._modes])
+
+    def still_needed(self, xs: Iterable[np.ndarray]) -> Jumps | None:
+        """Given a chain without jumps: the modes that it keeps coming back to count as one."""
+        labels = np.array([self._nearest(x)[0] for x in xs])
+        arrivals = labels[np.flatnonzero(np.diff(labels, prepend=-1))]
+        is_kept = np.bincount(arrivals, minlength=len(self._modes)) < 2
+        is_kept[np.bincount(labels).argmax()] = True
+        kept = [*compress(self.references, is_kept)]
+        return Jumps(self.own, kept) if len(kept) > 1 else None
 
     def _nearest(self, x: np.ndarray) -> tuple[int, np.ndarray]:
         whitened = [mode.locate(x) for mode in self._modes]

@@ -34,6 +34,7 @@ _SLOW_GIBBS = 5.0  # sweeps for each effective draw of a parameter
 _FROZEN, _LONG_STEP, _BRISK_STEP = 1e-3, 0.6, 0.7  # step sizes
 _FOR_THE_LAST_FIT = 2  # more sweeps in an iteration, since its noise stays for the whole run
 _MANY_STEPS = 8
+_WITHOUT_JUMPS = 100  # sweeps, which show the modes that the chain reaches by itself
 _RARE_JUMP = 5e-4  # a mean chance of acceptance, below which jumps are not worth their time
 _FEWEST_CROSSINGS = 4  # between two modes; past that, ESS and R-hat show if they are too few
 _WORTH_A_TRIAL = 2000  # microseconds for an effective draw
@@ -288,7 +289,8 @@ class Warmup:
             references = self.kinds.interpolated.at_modes(
                 potential.reference, centres, self.chain.rng
             )
-            self.chain.jumps = Jumps(potential, references)
+            xs = (x for trail, _ in self.chain.batches(1, _WITHOUT_JUMPS) for x in trail)
+            self.chain.jumps = Jumps(potential, references).still_needed(xs)
 
     def _check(self, count: int) -> Iterator[None]:
         """Runs the frozen moves, to see whether the chain has settled and how fast it mixes."""
