@@ -28,6 +28,7 @@ from .scoring import (
 
 DRAWS, WARMUP = 1000, 500
 AGREEMENT = 5.0  # Monte Carlo errors; past that gap in a mean, a speed does not count
+HOPELESS = 30  # times slower
 NAMES = "sv_year survival sp500 nile rates veterans coal theoph double_well predator_prey fitzhugh"
 WORKLOADS = {name: (name, getattr(examples, name)) for name in NAMES.split()}
 # These are shown, but are not in the geometric mean.
@@ -52,7 +53,7 @@ def cost(result):
 
 
 def run_numpyro(name, workload, forms, draws):
-    """Every form gets the first seed, and the fastest gets the rest."""
+    """The form with the best median. One that is hopeless on the first seed gets no more."""
     data = peer_data(name, workload)
     starts = peer_starts(name, workload, data)
     samplers = {form: Nuts(form_of(name, data), WARMUP, draws) for form in forms}
@@ -66,8 +67,13 @@ def run_numpyro(name, workload, forms, draws):
         )
 
     first = {form: run(form, SEEDS[0]) for form in forms}
-    best = max(first, key=lambda form: speed(first[form]))
-    return best, [first[best], *(run(best, seed) for seed in SEEDS[1:])], {**data, **starts[best]}
+    results = {
+        form: [found, *(run(form, seed) for seed in SEEDS[1:])]
+        for form, found in first.items()
+        if HOPELESS * speed(found) > max(map(speed, first.values()))
+    }
+    best = max(results, key=lambda form: median(speed, results[form]))
+    return best, results[best], {**data, **starts[best]}
 
 
 def scored(name, result):

@@ -218,14 +218,11 @@ class Warmup:
         contest = Contest(old, chain.potential, refit.draws(), window, chain.rng, is_walled)
         if old.name == "interpolated" and (refit.is_poor or is_walled or is_slow):
             contest.challenge(kinds.guided, 1 / CLEARLY_BETTER)
-        potential = chain.potential
-        brisk = Budget.of(old.layout.size, potential, potential.cost).transition(_MANY_STEPS)
-        may_go_without = old.name == "interpolated" or not kinds.has_centred_effects
-        if (
-            old.name != "prior"
-            and may_go_without
-            and contest.record * max(_WORTH_A_TRIAL, brisk) < 1
-        ):
+        may_go_without, tolerable = not kinds.has_centred_effects, float(_WORTH_A_TRIAL)
+        if old.name == "interpolated":  # unlike a guide's, its gradient costs about the prior's
+            budget = Budget.of(old.layout.size, chain.potential, chain.potential.cost)
+            may_go_without, tolerable = True, max(tolerable, budget.transition(_MANY_STEPS))
+        if old.name != "prior" and may_go_without and contest.record * tolerable < 1:
             contest.challenge(kinds.prior, _FLATTERED if old.name == "guided" else CLEARLY_BETTER)
         if old.name == "prior" and is_stuck:
             contest.challenge(kinds.interpolated, CLEARLY_BETTER)
