@@ -29,6 +29,7 @@ print(mcmc.get_samples()["x"].sum().item())
 
 @pytest.fixture
 def compilations(tmp_path, monkeypatch):
+    machine.finish_compiling()
     monkeypatch.setenv("PYRO_PATHSPACE_CACHE", str(tmp_path / "cache"))
     machine._code_for.cache_clear()
     texts, compile_text = [], machine._object_code

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from pyro_pathspace.compiler import Tracer
+from pyro_pathspace.compiler.machine import finish_compiling
 
 
 def value_and_gradient(function, x):
@@ -20,7 +21,9 @@ def compiled(function, example):
     with tracer.recording() as x:
         value, outputs = value_and_gradient(function, x)
     tracer.refuse_caught_failures(lambda: function(torch.tensor(example)))
-    return tracer.compile(value, outputs)
+    function = tracer.compile(value, outputs)
+    finish_compiling()
+    return function
 
 
 def assert_agrees(function, *points, rtol=1e-8):

@@ -64,7 +64,7 @@ def _each_row(
 
 
 @functools.cache
-def _routines() -> list[Callable[..., Any]]:
+def routines() -> list[Callable[..., Any]]:
     return compile_routines(_around, _each_row)
 
 
@@ -77,7 +77,7 @@ def around(
     batch = Batch(np.empty(count), np.zeros(summed), np.empty((count, kept)))
     centre, offsets = (np.ascontiguousarray(a, np.float64) for a in (centre, offsets))
     x, out = np.empty(len(centre)), np.empty(function.output_size)
-    _routines()[0](link_to(function), centre, offsets, moved, x, out, batch, kept)
+    routines()[0](link_to(function), centre, offsets, moved, x, out, batch, kept)
     function.raise_pending()
     return batch
 
@@ -85,6 +85,6 @@ def around(
 def at_each(function: Function, rows: np.ndarray) -> np.ndarray:
     """The function's vector at the start of each row."""
     results = np.empty((len(rows), function.output_size))
-    _routines()[1](link_to(function), rows, results, *rows.shape, function.output_size)
+    routines()[1](link_to(function), rows, results, *rows.shape, function.output_size)
     function.raise_pending()
     return results

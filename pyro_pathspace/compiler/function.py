@@ -6,6 +6,8 @@ import copy
 import ctypes
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -27,7 +29,6 @@ class Function:
     Native code calls it through ``address``, passing ``work_address`` last.
     """
 
-    address: int
     work_address: int = 0
     operations: float = math.inf
     """A model of its running time; see ``schedule.operations``."""
@@ -37,6 +38,10 @@ class Function:
         self.input_size, self.output_size = input_size, output_size
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        raise NotImplementedError
+
+    @cached_property
+    def address(self) -> int:
         raise NotImplementedError
 
     @property
@@ -84,9 +89,15 @@ class NativeFunction(Function):
             for name, array in parameters.items()
         }
         self._code = MachineCode(emit(parts, offsets, result, lanes()), effort)
-        self.address = self._code.address
-        self._entry = SIGNATURE(self.address)
         self._own(work)
+
+    @cached_property
+    def address(self) -> int:
+        return self._code.address()
+
+    @cached_property
+    def _entry(self) -> Any:
+        return SIGNATURE(self.address)
 
     def _own(self, work: np.ndarray) -> None:
         self._work, self.work_address = work, work.ctypes.data

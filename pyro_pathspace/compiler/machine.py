@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import enum
 import functools
+import os
 import threading
+from concurrent.futures import Future
 from typing import Any
+from weakref import WeakSet
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -13,6 +16,7 @@ import llvmlite.binding as llvm
 from .. import cache
 
 _LOCK = threading.Lock()
+_compiling = WeakSet[threading.Thread]()
 _REMEMBERED = 64  # pieces of code, so that a process with no cache folder compiles each once
 
 
@@ -33,6 +37,7 @@ class Effort(enum.Enum):
     FULL = "LLVM optimises, and finds the vectors"
 
 
+@functools.cache
 def lanes() -> int:
     """The doubles in one of this processor's vectors."""
     features = _host()[2].split(",")
@@ -74,16 +79,42 @@ def _code_for(text: str, effort: Effort) -> bytes:
 
 
 class MachineCode:
-    """Loaded code; ``address`` is valid for as long as this object lives."""
+    """Made on another thread, as LLVM needs no interpreter lock, so tracing can go on meanwhile.
 
-    def __init__(self, text: str, effort: Effort) -> None:
-        with _LOCK:
-            code = _code_for(text, effort)
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            self._engine.finalize_object()
-        self.address = self.address_of("entry")
+    Addresses are valid for as long as this object lives.
+    """
 
-    def address_of(self, name: str) -> int:
-        with _LOCK:
-            return int(self._engine.get_function_address(name))
+    def __init__(self, text: str, effort: Effort, entries: int = 1) -> None:
+        self._addresses = Future[list[int]]()
+        thread = threading.Thread(target=self._load, args=(text, effort, entries))
+        thread.start()
+        _compiling.add(thread)
+
+    def _load(self, text: str, effort: Effort, entries: int) -> None:
+        try:
+            with _LOCK:
+                code = _code_for(text, effort)
+                engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+                engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+                engine.finalize_object()
+                self._engine, names = engine, map(entry_name, range(entries))
+                self._addresses.set_result([*map(engine.get_function_address, names)])
+        except BaseException as error:
+            self._addresses.set_exception(error)
+
+    def address(self, entry: int = 0) -> int:
+        """Waits until there is one."""
+        return self._addresses.result()[entry]
+
+
+def entry_name(number: int) -> str:
+    return f"entry{number or ''}"
+
+
+def finish_compiling() -> None:
+    for thread in list(_compiling):
+        thread.join()
+
+
+if hasattr(os, "register_at_fork"):  # a copy would wait for ever for a thread that it lacks
+    os.register_at_fork(before=finish_compiling)

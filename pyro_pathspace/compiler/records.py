@@ -92,12 +92,16 @@ def _flattener(kind: Any) -> _Flatten:
 class Caller:
     """Calls ``void entry(arguments *, result *)``. The result comes as a flat tuple."""
 
-    def __init__(self, code: MachineCode, entry: str, routine: Callable[..., Any]) -> None:
+    def __init__(self, code: MachineCode, entry: int, routine: Callable[..., Any]) -> None:
         *kinds, result = get_type_hints(routine).values()
         arguments = tuple[*kinds]  # type: ignore[valid-type]
-        self._code, self._entry = code, _ENTRY(code.address_of(entry))
+        self._code, self._number = code, entry
         self._flatten, self._pack = _flattener(arguments), struct.Struct(_format(arguments)).pack
         self._result = struct.Struct(_format(result))
+
+    @functools.cached_property
+    def _entry(self) -> Any:
+        return _ENTRY(self._code.address(self._number))
 
     def __call__(self, *arguments: Any) -> tuple[Any, ...]:
         words: list[Any] = []

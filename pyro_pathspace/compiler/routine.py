@@ -20,12 +20,12 @@ import numpy as np
 from llvmlite import ir
 
 from .ir import serial_numbers
-from .machine import Effort, MachineCode
+from .machine import Effort, MachineCode, entry_name
 from .records import DOUBLE, INTEGER, Caller, element_of, fields_of, llvm_type
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _ORDERS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "=="}
-_INTRINSICS = {math.exp: "llvm.exp", math.log: "llvm.log"}
+_INTRINSICS = {math.exp: "llvm.exp", math.log: "llvm.log", max: "llvm.maxnum"}
 
 
 def call_at(address: int, *args: Any) -> float:
@@ -43,14 +43,14 @@ def compile_routines(*routines: Callable[..., Any]) -> list[Callable[..., Any]]:
         function = _function(module, made, routine)
         places = ir.LiteralStructType(function.ftype.args), function.ftype.return_type
         kind = ir.FunctionType(ir.VoidType(), [place.as_pointer() for place in places])
-        entry = ir.Function(module, kind, f"entry{number or ''}")
+        entry = ir.Function(module, kind, entry_name(number))
         builder = ir.IRBuilder(entry.append_basic_block())
         given = builder.load(entry.args[0])
         arguments = [builder.extract_value(given, k) for k in range(len(function.args))]
         builder.store(builder.call(function, arguments), entry.args[1])
         builder.ret_void()
-    code = MachineCode(str(module), Effort.FULL)
-    return [Caller(code, f"entry{k or ''}", routine) for k, routine in enumerate(routines)]
+    code = MachineCode(str(module), Effort.FULL, len(routines))
+    return [Caller(code, k, routine) for k, routine in enumerate(routines)]
 
 
 def _function(module: ir.Module, made: dict[Any, ir.Function], routine: Any) -> ir.Function:
@@ -282,7 +282,7 @@ class _Translator:
             size = self.intrinsic("llvm.fabs", [self.of(first, float).llvm]).llvm
             return self.truth(self.code.fcmp_ordered("<", size, DOUBLE(math.inf)))
         if called in _INTRINSICS:
-            return self.intrinsic(_INTRINSICS[called], [self.of(first, float).llvm])
+            return self.intrinsic(_INTRINSICS[called], [self.of(a, float).llvm for a in node.args])
         if called is call_at:
             values = map(self.of, node.args)
             address, *words = (

@@ -13,6 +13,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from ..doubts import doubt
 from ..posterior.initial import InitStrategy
+from ..sampler.native import compile_ahead
 from ..sampler.options import Options
 from ..sampler.tuning import Settings
 from . import snapshot
@@ -118,6 +119,7 @@ class PathspaceHMC(MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Finds and checks the model's sites. With no warm-up, compiling waits for first use."""
         self._run, self._record = None, None
+        compile_ahead()
         self._codec = self._recipe.prepare(args, kwargs, workers=1)
         require_room(self._codec, draws_the_driver_keeps(self), self._recipe.options.fitted)
         for message in self._codec.target.doubts:

@@ -153,8 +153,9 @@ class Backend:
 
 
 def _compare(native: Function, eager: Function, points: Sequence[np.ndarray]) -> None:
-    for x in points:
-        expected, found = eager(x), native(x)
+    answers = [*map(eager, points)]  # first, while LLVM is still at work
+    for x, expected in zip(points, answers, strict=True):
+        found = native(x)
         if not (math.isfinite(expected[0]) and np.isfinite(expected[1]).all()):
             if math.isfinite(found[0]) and np.isfinite(found[1]).all():
                 raise Unsupported("compiled code gave a number where the model gives none")

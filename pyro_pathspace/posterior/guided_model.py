@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,6 +138,8 @@ class GuidedModel:
         }
         self.blank = self.blank._replace(paths=paths)
         self._solve = TreeFunction(self._read_solution, xs[0], self.blank, self._rerun)
+        coordinates = self._read_coordinates, self._joined(*self._example), self.blank
+        self._inverse = TreeFunction(*coordinates, self._rerun, runs_seldom=True)
         self.density = self._solve.native
         self.draw_size = self._solve.spans[1].stop - self.layout.size
         if not all(map(self.agrees_with_the_model, xs)):
@@ -285,16 +287,6 @@ class GuidedModel:
         slots = ((key, slot) for key, slot in self._plan.slots.items() if key in parts)
         return torch.cat(
             [torch.zeros(0), *(s.as_stored(parts[key]).reshape(-1) for key, s in slots)]
-        )
-
-    @cached_property
-    def _inverse(self) -> TreeFunction:
-        return TreeFunction(
-            self._read_coordinates,
-            self._joined(*self._example),
-            self.blank,
-            self._rerun,
-            runs_seldom=True,
         )
 
     @property

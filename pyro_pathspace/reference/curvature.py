@@ -23,6 +23,9 @@ class Banded:
         self._factorise = Compiled(partial(banded, block))
         self._combs, self._free_count = combs(block) > 0, np.maximum(is_free(block).sum(0), 1)
 
+    def trace_ahead(self) -> None:
+        self._factorise.trace(np.zeros(self._combs.shape))
+
     def fit(self, current: Markov, points: np.ndarray) -> Markov:
         def gradient(shift: np.ndarray) -> np.ndarray:
             return part_of(around(self._density, shift, points, len(shift), 0).total, self._block)

@@ -20,28 +20,30 @@ Tensors = Sequence[torch.Tensor]
 
 
 class Compiled:
-    """A torch function of several arrays, compiled on its first call and for those shapes."""
+    """A torch function of several arrays, compiled for the shapes that it first meets."""
 
     def __init__(self, function: Callable[..., Tensors]) -> None:
         self._function = function
         self._native: NativeFunction | None = None
 
+    def trace(self, *arrays: np.ndarray) -> NativeFunction:
+        tracer = Tracer(np.zeros(1))
+        with default_dtype(torch.float64), differentiable(), tracer.recording():
+            with tracer.paused():
+                held = [
+                    tracer.parameter(str(k), np.array(a, np.float64)) for k, a in enumerate(arrays)
+                ]
+            outputs, nothing = self._function(*held), torch.zeros(())
+        self._shapes = [tuple(output.shape) for output in outputs]
+        self._spans = list(pairwise(accumulate(map(math.prod, self._shapes), initial=0)))
+        self._native = tracer.compile(nothing, outputs)
+        return self._native
+
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        if self._native is None:
-            tracer = Tracer(np.zeros(1))
-            with default_dtype(torch.float64), differentiable(), tracer.recording():
-                with tracer.paused():
-                    held = [
-                        tracer.parameter(str(k), np.array(a, np.float64))
-                        for k, a in enumerate(arrays)
-                    ]
-                outputs, nothing = self._function(*held), torch.zeros(())
-            self._shapes = [tuple(output.shape) for output in outputs]
-            self._spans = list(pairwise(accumulate(map(math.prod, self._shapes), initial=0)))
-            self._native = tracer.compile(nothing, outputs)
+        native = self._native or self.trace(*arrays)
         for k, array in enumerate(arrays):
-            self._native.parameters[str(k)][...] = array
-        out, places = self._native(np.zeros(1))[1], zip(self._spans, self._shapes, strict=True)
+            native.parameters[str(k)][...] = array
+        out, places = native(np.zeros(1))[1], zip(self._spans, self._shapes, strict=True)
         return [out[start:stop].reshape(shape) for (start, stop), shape in places]
 
 

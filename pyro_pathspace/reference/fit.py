@@ -48,6 +48,7 @@ class Prober:
             potential = Potential(
                 self.layout, self.density, reference, self._carried, self._counter
             )
+            potential.trace_inverse_ahead()
             self._potentials[reference.form] = potential
             self._kept.append(potential)
         potential.use(reference)

@@ -84,6 +84,8 @@ class PathFitter:
         self._frozen = Metric.diagonal(self.groups, zeros, zeros)
         self.potential = Potential(layout, density, Reference(self._frozen, self.prior), 0, counter)
         self.probes = np.zeros((2, layout.size))
+        for band in self._bands:  # while LLVM makes the potential
+            band.trace_ahead()
 
     def score(self, theta: np.ndarray, paths: Paths, shift: np.ndarray | None = None) -> Score:
         self.potential.use(Reference(self._frozen._replace(centre=theta), paths))

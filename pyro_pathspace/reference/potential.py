@@ -101,11 +101,15 @@ class Potential(Function):
         self.layout, self.density, self.reference = layout, density, reference
         self.groups, self._held = Groups.of(layout), reference.arrays()
         self._native = self._compile(self._trace_potential)
-        self.address, self.work_address = self._native.address, self._native.work_address
+        self.work_address = self._native.work_address
         self._inverse_is_stale, self._counter = False, counter or CallCounter()
         self.cost = 1 + evaluations(layout.blocks, reference.features)
         """Evaluations of the model in each of the potential."""
         self.operations = self._native.operations + self.cost * density.operations
+
+    @cached_property
+    def address(self) -> int:
+        return self._native.address
 
     def __call__(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         result = self._native(q)
@@ -130,14 +134,23 @@ class Potential(Function):
 
     def locate(self, x: np.ndarray) -> np.ndarray:
         """The ``q`` that gives ``x``, with zero for the pinned nodes, which no path determines."""
+        q = self.inverse(x)[1]
+        self.raise_pending()
+        return q
+
+    @property
+    def inverse(self) -> NativeFunction:
         inverse = self._inverse
         if self._inverse_is_stale:
             for name, values in {**self.reference.arrays(), **self._inverted_roots()}.items():
                 inverse.parameters[name][...] = values
             self._inverse_is_stale = False
-        q = inverse(x)[1]
-        self.raise_pending()
-        return q
+        return inverse
+
+    def trace_inverse_ahead(self) -> None:
+        """While LLVM is busy with the potential itself; unless it would hold much memory."""
+        if self.layout.size <= _LARGEST_REMEMBERED:
+            self._inverse = self._compile(self._trace_inverse)
 
     @property
     def log_normaliser(self) -> float:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from operator import add
 
 import numpy as np
 
 from ..reference.potential import Potential
 from .jumps import Jumps
+from .mode_moves import JUMPING
 from .native import NO_TRAIL, iterate, transition
 from .options import Budget
 from .transition import Move, Outcome, State
@@ -17,8 +19,7 @@ from .u_turn import until_u_turn
 
 Gibbs = Callable[[np.ndarray], np.ndarray]
 _BATCH = 20_000  # microseconds of native code
-_WITH_JUMPS = 170  # microseconds of Python in a sweep
-_JUMPING = 0.75  # the chance in each sweep
+_WITH_JUMPS = 4  # more gradients in a sweep; and the inverses take one for each mode
 
 
 @dataclass
@@ -54,10 +55,10 @@ class Chain:
     def iterate(self, sweeps: int, count: int = 1, trail: np.ndarray = NO_TRAIL) -> list[Tally]:
         """Iterations of so many sweeps. Each fills a row of any ``trail`` with its flat vector,
         and what the potential carries after that."""
-        if not (self.gibbs or self.jumps) and not any(move.doublings for move in self.moves):
-            self.state, rows = iterate(
-                self.potential, self.state, self.moves, self.rng, sweeps, count, trail
-            )
+        is_tempered = self.jumps is not None and self.potential is not self.jumps.own
+        if not (self.gibbs or is_tempered or any(move.doublings for move in self.moves)):
+            run = self.jumps.iterate if self.jumps else partial(iterate, self.potential)
+            self.state, rows = run(self.state, self.moves, self.rng, sweeps, count, trail)
             cost = self.potential.cost
             return [
                 Tally(int(transitions), int(accepted), accept_prob, int(calls) * cost, lost > 0)
@@ -87,7 +88,10 @@ class Chain:
     @property
     def overhead(self) -> float:
         """Of a sweep, in microseconds."""
-        return _WITH_JUMPS if self.jumps else 0.0
+        if self.jumps is None:
+            return 0.0
+        gradient = Budget.of(len(self.state.q), self.potential).gradient
+        return (_WITH_JUMPS + len(self.jumps.references)) * gradient
 
     def new_trail(self, count: int) -> np.ndarray:
         return np.empty((count, len(self.state.out) - len(self.state.q)))
@@ -103,12 +107,11 @@ class Chain:
             self.place(self.gibbs(self.state.x), "the values from gibbs_fn")
         if self.jumps is None:
             return
-        if self.rng.random() < _JUMPING:
-            self.state = self.jumps.jump(self.potential, self.state, self.rng)
-            self.tally.evaluations += self.jumps.evaluations
+        if self.rng.random() < JUMPING:
+            self.state, outcome = self.jumps.jump(self.potential, self.state, self.rng)
         else:  # a move that may cross a low pass; in a distant mode its failure means nothing
             self.state, outcome = transition(self.potential, self.state, self.moves[-1], self.rng)
-            self.tally.evaluations += outcome.evaluations * self.potential.cost
+        self.tally.evaluations += outcome.evaluations * self.potential.cost
 
     def advance(self, k: int) -> Outcome:
         make = until_u_turn if self.moves[k].doublings else transition

@@ -1,25 +1,50 @@
-"""Moves on a path with several modes, each of which has a reference of its own.
-
-A path belongs to the mode whose reference it is nearest to. An ordinary move is made about that
-reference, and may not leave the mode. A jump whitens the path by that reference, and colours it by
-another's at the same θ; the jump back undoes it, provided the path lands in that other mode.
-"""
+"""Holds a reference for each of a path's modes, and runs the moves among them as native code."""
 
 from __future__ import annotations
 
+import functools
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from ..compiler import Function
+from ..compiler.batches import link_to
+from ..compiler.routine import compile_routines
 from ..reference.potential import Potential, Reference
-from .integrator import acceptance
-from .transition import Move, Outcome, State
+from .mode_moves import (
+    ROOMS,
+    TO_STAY_IN_MODE,
+    Atlas,
+    Chart,
+    enter,
+    iterations,
+    jump,
+    leave,
+    nearest,
+)
+from .native import blank_like, dice_of
+from .transition import TALLIED, Move, Outcome, State
 
 _REMEMBERED = 500
 Transition = Callable[[Function, State, Move, np.random.Generator], tuple[State, Outcome]]
+
+
+@functools.cache
+def routines() -> dict[Any, Callable[..., Any]]:
+    wanted = nearest, enter, leave, jump, iterations
+    return dict(zip(wanted, compile_routines(*wanted), strict=True))
+
+
+def _chart(potential: Potential) -> Chart:
+    return Chart(link_to(potential), link_to(potential.inverse))
+
+
+def _spare_for(state: State) -> np.ndarray:
+    return np.empty(ROOMS * (len(state.q) + len(state.out)))
 
 
 class Jumps:
@@ -28,62 +53,71 @@ class Jumps:
     def __init__(self, own: Potential, references: Sequence[Reference]) -> None:
         self.own, self.references = own, list(references)
         self._modes = [Potential(own.layout, own.density, each) for each in references]
-        self.evaluations = 3 * own.cost
-        """Of the model in a jump, roughly."""
+        self._is_unused = 1.0 * np.isin(np.arange(own.input_size), own.unused)
         self.chances: deque[float] = deque(maxlen=_REMEMBERED)
-        """Of the latest jumps' being accepted."""
+        """Of the latest jumps' being accepted, when they were made one by one."""
+
+    @property
+    def atlas(self) -> Atlas:
+        return Atlas(_chart(self.own), [*map(_chart, self._modes)], self._is_unused)
+
+    def _run(self, routine: Callable[..., Any], *arguments: Any) -> Any:
+        found = routines()[routine](self.atlas, *arguments)
+        self.own.raise_pending()
+        return found
 
     def centres(self) -> np.ndarray:
         return np.array([State.at(mode, np.zeros(mode.input_size)).x for mode in self._modes])
 
     def still_needed(self, xs: Iterable[np.ndarray]) -> Jumps | None:
         """Given a chain without jumps: the modes that it keeps coming back to count as one."""
-        labels = np.array([self._nearest(x)[0] for x in xs])
+        labels = np.ravel([self._run(nearest, x, np.empty(len(x))) for x in xs])
         arrivals = labels[np.flatnonzero(np.diff(labels, prepend=-1))]
         is_kept = np.bincount(arrivals, minlength=len(self._modes)) < 2
         is_kept[np.bincount(labels).argmax()] = True
         kept = [*compress(self.references, is_kept)]
         return Jumps(self.own, kept) if len(kept) > 1 else None
 
-    def _nearest(self, x: np.ndarray) -> tuple[int, np.ndarray]:
-        whitened = [mode.locate(x) for mode in self._modes]
-        number = int(np.nan_to_num([r @ r for r in whitened], nan=np.inf).argmin())
-        return number, whitened[number]
-
-    def _in_its_mode(self, state: State) -> tuple[int, State]:
-        number, q = self._nearest(state.x)
-        q[self.own.unused] = state.q[self.own.unused]
-        return number, State.at(self._modes[number], q)
-
-    def _landed(self, potential: Function, there: State, number: int) -> State | None:
-        """None unless it lies in that mode."""
-        if not there.is_valid or self._nearest(there.x)[0] != number:
-            return None
-        q = self.own.locate(there.x)
-        q[self.own.unused] = there.q[self.own.unused]
-        state = State.at(potential, q)
-        return state if state.is_valid and state.is_at(there.x) else None
-
     def within_mode(
         self, make: Transition, state: State, move: Move, rng: np.random.Generator
     ) -> tuple[State, Outcome]:
-        number, here = self._in_its_mode(state)
-        there, outcome = make(self._modes[number], here, move, rng)
-        landed = self._landed(self.own, there, number) if outcome.accepted else None
-        return landed or state, outcome._replace(
-            accepted=landed is not None, evaluations=outcome.evaluations + 2
+        here, landed = blank_like(state), blank_like(state)
+        number, psi = self._run(enter, state, here)
+        there, outcome = make(self._modes[number], here._replace(psi=psi), move, rng)
+        (psi,) = (
+            self._run(leave, link_to(self.own), there, number, landed)
+            if outcome.accepted
+            else (math.nan,)
         )
+        outcome = outcome._replace(
+            accepted=math.isfinite(psi), evaluations=outcome.evaluations + TO_STAY_IN_MODE
+        )
+        return landed._replace(psi=psi) if outcome.accepted else state, outcome
 
-    def jump(self, potential: Function, state: State, rng: np.random.Generator) -> State:
+    def jump(
+        self, potential: Function, state: State, rng: np.random.Generator
+    ) -> tuple[State, Outcome]:
         """The target's ``potential`` is ``own``, unless it has been tempered."""
-        (source, here), count = self._in_its_mode(state), len(self._modes)
-        goal = (source + int(rng.integers(1, count))) % count
-        there = State.at(self._modes[goal], here.q)
-        if (landed := self._landed(potential, there, goal)) is None:
-            self.chances.append(0.0)
-            return state
-        error = there.psi - here.psi
-        if potential is not self.own:
-            error += (landed.psi - self.own(landed.q)[0]) - (state.psi - self.own(state.q)[0])
-        self.chances.append(acceptance(error))
-        return landed if rng.random() < self.chances[-1] else state
+        target, landed = (link_to(potential), potential is not self.own), blank_like(state)
+        psi, *found = self._run(jump, *target, state, dice_of(rng), landed, _spare_for(state))
+        self.chances.append((outcome := Outcome(*found)).accept_prob)
+        return landed._replace(psi=psi) if outcome.accepted else state, outcome
+
+    def iterate(
+        self,
+        state: State,
+        moves: Sequence[Move],
+        rng: np.random.Generator,
+        sweeps: int,
+        count: int,
+        trail: np.ndarray,
+    ) -> tuple[State, np.ndarray]:
+        """As ``native.iterate``."""
+        end, tallies = (
+            State(state.q.copy(), state.psi, state.out.copy()),
+            np.zeros((count, TALLIED)),
+        )
+        (psi,) = self._run(
+            iterations, end, moves, sweeps, dice_of(rng), _spare_for(state), tallies, trail, count
+        )
+        return end._replace(psi=psi), tallies

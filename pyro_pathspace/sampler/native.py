@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler import Function
+from ..compiler import Function, batches
 from ..compiler.batches import link_to
 from ..compiler.routine import compile_routines
 from .transition import TALLIED, Dice, Move, Outcome, State, follow, iterations
@@ -22,6 +22,12 @@ NO_TRAIL = np.empty(0)
 def routines() -> dict[Any, Callable[..., Any]]:
     wanted = follow, iterations
     return dict(zip(wanted, compile_routines(*wanted), strict=True))
+
+
+def compile_ahead() -> None:
+    """Every chain needs these, and LLVM can make them while the model is read."""
+    batches.routines()
+    routines()
 
 
 @functools.cache
@@ -36,7 +42,7 @@ def dice_of(rng: np.random.Generator) -> Dice:
     return Dice(rng.bit_generator.ctypes.bit_generator.value, *_distributions())
 
 
-def _blank(like: State) -> State:
+def blank_like(like: State) -> State:
     return State(np.empty(len(like.q)), 0.0, np.empty(len(like.out)))
 
 
@@ -50,7 +56,7 @@ class Proposal(NamedTuple):
 def propose(
     potential: Function, state: State, v: np.ndarray, move: Move, h: float, steps: int
 ) -> Proposal:
-    end, v = _blank(state), v.copy()
+    end, v = blank_like(state), v.copy()
     psi, error, evaluations = routines()[follow](link_to(potential), state, v, end, move, h, steps)
     potential.raise_pending()
     return Proposal(State(end.q, psi, end.out), v, error, evaluations)
@@ -66,7 +72,7 @@ def iterate(
     trail: np.ndarray = NO_TRAIL,
 ) -> tuple[State, np.ndarray]:
     """The state after ``count`` iterations, and a row of tallies for each."""
-    end, tallies = _blank(state), np.zeros((count, TALLIED))
+    end, tallies = blank_like(state), np.zeros((count, TALLIED))
     spare = np.empty(4 * len(state.q) + 2 * len(state.out))
     psi, has_moved = routines()[iterations](
         link_to(potential), state, moves, sweeps, dice_of(rng), end, spare, tallies, trail, count

@@ -18,6 +18,7 @@ _DIVERGENCE = 1000.0  # as in Pyro's HMC
 MAX_STEPS = 256
 _JITTER = 0.2
 _FINER = 4
+SAME_POINT = 1e-6  # the rounding that a change of coordinates may bring
 TALLIED = 5  # numbers for each iteration, in the order of chain.Tally
 
 
@@ -44,7 +45,7 @@ class State(NamedTuple):
         return self.out[len(self.q) : 2 * len(self.q)]
 
     def is_at(self, x: np.ndarray) -> bool:
-        return bool(np.abs(self.x - x).max() <= 1e-6 * (1 + np.abs(x).max()))
+        return bool(np.abs(self.x - x).max() <= SAME_POINT * (1 + np.abs(x).max()))
 
     @property
     def is_valid(self) -> bool:
@@ -116,12 +117,12 @@ def jittered(move: Move, chance: float) -> float:
     return move.step_size * (1 + _JITTER * (2 * chance - 1))
 
 
-def _uniform(dice: Dice) -> float:
+def uniform(dice: Dice) -> float:
     return call_at(dice.uniform, dice.bits)
 
 
 def _accepts(probability: float, dice: Dice) -> bool:
-    return _uniform(dice) < probability
+    return uniform(dice) < probability
 
 
 def _wish_to_retry(accept_prob: float) -> float:
@@ -133,20 +134,20 @@ def _chance_of_retry(accept_prob: float) -> float:
     return (1 - accept_prob) * _wish_to_retry(accept_prob)
 
 
-def _transition(
+def attempt(
     potential: Link, state: State, move: Move, dice: Dice, into: State, spare: np.ndarray
 ) -> tuple[float, Outcome]:
-    """The proposal is left in ``into``, and its Ψ is returned."""
+    """Leaves the proposal in ``into``, and gives its Ψ. ``spare`` holds ``3 q`` and ``out``."""
     size, count = len(state.q), move.stop - move.start
     drawn, v = spare[:count], spare[size : size + count]
-    h = jittered(move, _uniform(dice)) if move.jitter else move.step_size
+    h = jittered(move, uniform(dice)) if move.jitter else move.step_size
     call_at(dice.normals, dice.bits, count, drawn)
     v[:] = drawn
     first = follow(potential, state, v, into, move, h, move.num_steps)
     accept_prob = acceptance(first.error)
     if _accepts(accept_prob, dice):
         return first.psi, Outcome(accept_prob, True, False, first.evaluations)
-    if not (move.retries and _uniform(dice) < _wish_to_retry(accept_prob)):
+    if not (move.retries and uniform(dice) < _wish_to_retry(accept_prob)):
         diverged = has_diverged(first.error, move)
         return first.psi, Outcome(accept_prob, False, diverged, first.evaluations)
 
@@ -165,6 +166,19 @@ def _transition(
         odds = acceptance(second.error - math.log(there / here)) if there > 0 else 0.0
         evaluations += ghost.evaluations
     return second.psi, Outcome(accept_prob, _accepts(odds, dice), diverged, evaluations)
+
+
+def is_made(move: Move, dice: Dice) -> bool:
+    return move.share == 1 or uniform(dice) < move.share
+
+
+def add_to_tally(tally: np.ndarray, outcome: Outcome, is_last: bool) -> None:
+    if is_last:
+        tally[0] += 1
+        tally[1] += outcome.accepted
+        tally[2] += outcome.accept_prob
+    tally[3] += outcome.evaluations
+    tally[4] += outcome.diverged
 
 
 def iterations(
@@ -191,19 +205,12 @@ def iterations(
         tally = tallies[number * TALLIED :]
         for _ in range(sweeps):
             for k in range(len(moves)):
-                if moves[k].share == 1 or _uniform(dice) < moves[k].share:
-                    psi, outcome = _transition(
-                        potential, state, moves[k], dice, into, spare[whole:]
-                    )
+                if is_made(moves[k], dice):
+                    psi, outcome = attempt(potential, state, moves[k], dice, into, spare[whole:])
                     if outcome.accepted:
                         state, into, other = State(into.q, psi, into.out), other, into
                         moved, is_in_result = True, not is_in_result
-                    if k == len(moves) - 1:
-                        tally[0] += 1
-                        tally[1] += outcome.accepted
-                        tally[2] += outcome.accept_prob
-                    tally[3] += outcome.evaluations
-                    tally[4] += outcome.diverged
+                    add_to_tally(tally, outcome, k == len(moves) - 1)
         if len(trail):
             trail[number * width : (number + 1) * width] = state.out[size:]
     if moved and not is_in_result:

@@ -15,6 +15,7 @@ from .. import statistics
 from ..provenance import users_stacklevel
 from ..reference.parameters import Groups
 from ..reference.ridge import bent_to_skew
+from ..sampler import jumps
 from ..sampler.chain import Chain, Tally, state_for
 from ..sampler.jumps import Jumps
 from ..sampler.options import Budget, Options, moves_for, settings_for
@@ -72,6 +73,8 @@ class Warmup:
                     best, self.kind, self.chain, self.findings = step, kind, chain, findings
                 if step > _FROZEN or not self.options.settings.tunes_step:
                     break
+        if self.findings.centres is not None:
+            jumps.routines()  # LLVM makes them while the chain warms up
         if best >= 0:
             return
         self.kind = kind = self.kinds.interpolated

@@ -14,11 +14,14 @@ from typing import Any
 import torch
 from tqdm import TMonitor
 
+from ..compiler.machine import finish_compiling
+
 _inherited: list[Callable[..., Any]] = []
 
 
 def may_fork() -> bool:
     """A copy gets none of the other threads, but all the locks that they hold."""
+    finish_compiling()
     others = set(threading.enumerate()) - {threading.main_thread()}
     return (
         sys.platform == "linux"
