@@ -172,6 +172,20 @@ def test_special_functions_over_their_whole_range(name, x):
     np.testing.assert_allclose(found, getattr(special, name)(x), rtol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_sines_over_their_whole_range(name):
+    sizes = np.r_[
+        0, np.geomspace(1e-300, 1, 50), np.geomspace(1, 1e14, 999), np.arange(99) * np.pi / 4
+    ]
+    x = np.r_[sizes, -sizes, np.nan, np.inf, -np.inf, 1e20, -1e300]
+    tracer = Tracer(x)
+    with tracer.recording() as traced:
+        result = getattr(torch, name)(traced)
+    found = tracer.compile(result[0], [result])(x)[1]
+    np.testing.assert_allclose(found[:-2], getattr(torch, name)(torch.tensor(x[:-2])), rtol=1e-15)
+    assert np.nanmax(abs(found)) == 1 and np.isfinite(found[-2:]).all()
+
+
 def test_the_incomplete_gamma_function_over_its_whole_range():
     a = 10.0 ** np.linspace(-2, 4, 25)[:, None]
     x = np.hstack([a * np.geomspace(1e-3, 30, 61), a + 1 + [-1e-9, 0], a * [0, np.inf]])

@@ -1,4 +1,4 @@
-"""LLVM text for ``exp`` and ``log`` without branches, so that they take vectors."""
+"""LLVM text for elementary functions without branches, so that they take vectors."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import struct
 
 _LN2_HIGH = 0.693147180369123816490  # few bits, so that its integer multiples are exact
 _LN2_LOW = 1.90821492927058770002e-10
+_HALF_PI = math.pi / 2, 6.123233995736766e-17, -1.4973849048591698e-33  # its three parts
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 
 
@@ -20,20 +21,20 @@ def number(value: float) -> str:
     return f"0x{bits(value):016X}"
 
 
-def _polynomial(coefficients: list[float], variable: str) -> str:
-    """Estrin's scheme, whose chain of dependent operations is short. Defines ``%poly``."""
+def _polynomial(coefficients: list[float], variable: str, result: str = "%poly") -> str:
+    """Estrin's scheme, whose chain of dependent operations is short."""
     lines: list[str]
     terms, lines, power = [number(c) for c in coefficients], [], variable
     while len(terms) > 1:
         paired = []
         for low, high in zip(terms[::2], terms[1::2], strict=False):
-            name = "%poly" if len(terms) == 2 else f"%p{len(lines)}"
+            name = result if len(terms) == 2 else f"{result}{len(lines)}"
             lines.append(f"{name}.m = fmul contract double {high}, {power}")
             lines.append(f"{name} = fadd contract double {name}.m, {low}")
             paired.append(name)
         terms = paired + terms[2 * len(paired) :]
-        lines.append(f"{power}.2 = fmul double {power}, {power}")
-        power += ".2"
+        before, power = power, f"{result}.power{len(terms)}"
+        lines.append(f"{power} = fmul double {before}, {before}")
     return "\n".join(lines)
 
 
@@ -100,6 +101,37 @@ ret double %y2
 """
 
 
+def _sine(name: str, quarter_turns: int) -> str:
+    """Of ``x = k π/2 + r``, and so many more. Past 10¹⁵, x is too coarse to have a phase."""
+    return f"""
+define internal double @{name}.LANES(double %x) alwaysinline {{
+%scaled = fmul double %x, {number(2 / math.pi)}
+%shifted = fadd double %scaled, {number(_ROUNDER)}
+%minus = fsub double {number(_ROUNDER)}, %shifted
+%r1 = call double @llvm.fma(double %minus, double {number(_HALF_PI[0])}, double %x)
+%r2 = call double @llvm.fma(double %minus, double {number(_HALF_PI[1])}, double %r1)
+%r3 = call double @llvm.fma(double %minus, double {number(_HALF_PI[2])}, double %r2)
+%square = fmul double %r3, %r3
+%lost = fcmp ogt double %square, 2.0
+%r = select i1 %lost, double 0.0, double %r3
+%z = select i1 %lost, double 0.0, double %square
+{_polynomial([(-1) ** n / math.factorial(2 * n + 1) for n in range(9)], "%z", "%ratio")}
+{_polynomial([(-1) ** n / math.factorial(2 * n) for n in range(9)], "%z", "%cos")}
+%sin = fmul double %r, %ratio
+%k = bitcast double %shifted to i64
+%quadrant = add i64 %k, {quarter_turns}
+%low = and i64 %quadrant, 1
+%odd = icmp ne i64 %low, 0
+%high = and i64 %quadrant, 2
+%below = icmp ne i64 %high, 0
+%size = select i1 %odd, double %cos, double %sin
+%negated = fneg double %size
+%y = select i1 %below, double %negated, double %size
+ret double %y
+}}
+"""
+
+
 @functools.cache
 def _widened(text: str, lanes: int) -> str:
     """The definition of a function of one double, for vectors of so many."""
@@ -113,4 +145,5 @@ def _widened(text: str, lanes: int) -> str:
     return "\n".join(map(widen, lines) if lanes > 1 else lines)
 
 
-ELEMENTARY = {"exp": functools.partial(_widened, _EXP), "log": functools.partial(_widened, _LOG)}
+_TEXTS = {"exp": _EXP, "log": _LOG, "sin": _sine("sin", 0), "cos": _sine("cos", 1)}
+ELEMENTARY = {name: functools.partial(_widened, text) for name, text in _TEXTS.items()}

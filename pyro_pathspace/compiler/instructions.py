@@ -14,7 +14,7 @@ _ARITHMETIC = {
     "div": "fdiv arcp",
 }
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
-_INTRINSICS = ("fabs", "sqrt", "floor", "ceil", "trunc", "roundeven", "sin", "cos", "pow")
+_INTRINSICS = ("fabs", "sqrt", "floor", "ceil", "trunc", "roundeven", "pow")
 _FROM_LIBM = (
     *("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh"),
     *("erf", "erfc", "lgamma", "log2", "log10", "exp2", "hypot", "fmod"),

@@ -15,9 +15,16 @@ STACK_SIZE = 16
 UNSUPPORTED = "unsupported:"
 _PAGE = 64
 _USUAL_PASSES = 4  # of a loop whose length varies
-_COSTS = {"div": 8, "sqrt": 12, "exp": 30, "log": 40} | dict.fromkeys(
-    ("pow", "lgamma", "sin", "cos"), 200
-)
+_COSTS = {
+    "div": 8,
+    "sqrt": 12,
+    "exp": 30,
+    "log": 40,
+    "sin": 40,
+    "cos": 40,
+    "pow": 200,
+    "lgamma": 200,
+}
 # LLVM's time grows with the square of a loop's length, and of the loops in a function.
 _LONGEST_LOOP, _PIECE, _MOST_BLOCKS = 1500, 256, 100
 
