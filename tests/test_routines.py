@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from pyro_pathspace.compiler import PythonFunction
 from pyro_pathspace.compiler.routine import compile_routines
@@ -46,3 +47,19 @@ def mixes_kinds(count: int) -> int:
 def test_a_variable_keeps_its_kind():
     with pytest.raises(TypeError, match="mixes_kinds"):
         compile_routines(mixes_kinds)
+
+
+@pytest.mark.parametrize("size", [3, 64, 150])
+def test_velocities_are_independent_standard_normals(size):
+    """With no potential, a quarter turn hands over the velocity as it was drawn."""
+    flat = PythonFunction(lambda q: (0.0, np.concatenate([0 * q, q])), size, 2 * size)
+    trail, start = np.empty((4000, size)), State.at(flat, np.zeros(size))
+    moves = [Move(0, size, 2.0, 1)]
+    native.iterate(flat, start, moves, np.random.default_rng(0), 1, len(trail), trail)
+    assert stats.kstest(trail.ravel(), "norm").pvalue > 1e-4
+    assert stats.binomtest(np.sum(abs(trail) > 3), trail.size, 2 * stats.norm.sf(3)).pvalue > 1e-4
+    for values in (trail, stats.norm.cdf(abs(trail))):
+        correlations = np.corrcoef(values.T)[np.triu_indices(size, 1)]
+        assert (
+            abs(correlations).max() < stats.norm.isf(5e-5 / correlations.size) / len(trail) ** 0.5
+        )

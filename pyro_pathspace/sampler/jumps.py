@@ -15,6 +15,7 @@ from ..compiler import Function
 from ..compiler.batches import link_to
 from ..compiler.routine import compile_routines
 from ..reference.potential import Potential, Reference
+from .dice import dice_of
 from .mode_moves import (
     ROOMS,
     TO_STAY_IN_MODE,
@@ -26,7 +27,7 @@ from .mode_moves import (
     leave,
     nearest,
 )
-from .native import blank_like, dice_of
+from .native import blank_like
 from .transition import TALLIED, Move, Outcome, State
 
 _REMEMBERED = 500

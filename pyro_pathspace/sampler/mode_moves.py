@@ -15,18 +15,17 @@ import numpy as np
 
 from ..compiler.batches import Link
 from ..compiler.routine import call_at
+from .dice import Dice, uniform
 from .integrator import acceptance
 from .transition import (
     SAME_POINT,
     TALLIED,
-    Dice,
     Move,
     Outcome,
     State,
     add_to_tally,
     attempt,
     is_made,
-    uniform,
 )
 
 JUMPING = 0.75  # the chance in each sweep

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,7 +12,8 @@ import numpy as np
 from ..compiler import Function, batches
 from ..compiler.batches import link_to
 from ..compiler.routine import compile_routines
-from .transition import TALLIED, Dice, Move, Outcome, State, follow, iterations
+from .dice import box_muller, dice_of
+from .transition import TALLIED, Move, Outcome, State, follow, iterations
 
 NO_TRAIL = np.empty(0)
 
@@ -28,18 +28,7 @@ def compile_ahead() -> None:
     """Every chain needs these, and LLVM can make them while the model is read."""
     batches.routines()
     routines()
-
-
-@functools.cache
-def _distributions() -> list[Any]:
-    """NumPy's C functions, found as its own example for CFFI finds them."""
-    library = ctypes.CDLL(np.random._generator.__file__)  # type: ignore[attr-defined]
-    functions = library.random_standard_uniform, library.random_standard_normal_fill
-    return [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
-
-
-def dice_of(rng: np.random.Generator) -> Dice:
-    return Dice(rng.bit_generator.ctypes.bit_generator.value, *_distributions())
+    box_muller()
 
 
 def blank_like(like: State) -> State:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..compiler import Function
 from ..compiler.batches import Link
-from ..compiler.routine import call_at
+from .dice import Dice, fill_with_normals, uniform
 from .integrator import acceptance, trajectory
 
 _DIVERGENCE = 1000.0  # as in Pyro's HMC
@@ -80,14 +80,6 @@ class Outcome(NamedTuple):
     evaluations: int
 
 
-class Dice(NamedTuple):
-    """The addresses of a NumPy bit generator, and of two functions that draw from it."""
-
-    bits: int
-    uniform: int
-    normals: int
-
-
 class End(NamedTuple):
     """Of a trajectory."""
 
@@ -117,10 +109,6 @@ def jittered(move: Move, chance: float) -> float:
     return move.step_size * (1 + _JITTER * (2 * chance - 1))
 
 
-def uniform(dice: Dice) -> float:
-    return call_at(dice.uniform, dice.bits)
-
-
 def _accepts(probability: float, dice: Dice) -> bool:
     return uniform(dice) < probability
 
@@ -141,7 +129,7 @@ def attempt(
     size, count = len(state.q), move.stop - move.start
     drawn, v = spare[:count], spare[size : size + count]
     h = jittered(move, uniform(dice)) if move.jitter else move.step_size
-    call_at(dice.normals, dice.bits, count, drawn)
+    fill_with_normals(dice, drawn, v)
     v[:] = drawn
     first = follow(potential, state, v, into, move, h, move.num_steps)
     accept_prob = acceptance(first.error)
