@@ -34,6 +34,19 @@ class Steps(NamedTuple):
     """The gradient of the noise's own log density."""
 
 
+def _noise_terms(
+    P: torch.Tensor, p: torch.Tensor, loading: torch.Tensor, noise_pull: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """The noise's precision, its coupling to the state, and its pull."""
+    if loading.dim() == p.dim():
+        seen, pull = loading.unsqueeze(-1) * P, loading * p
+        informed = seen * loading.unsqueeze(-2)
+    else:
+        seen, pull = matmul(loading.mT, P), matvec(loading.mT, p)
+        informed = matmul(seen, loading)
+    return torch.eye(loading.shape[-1], dtype=P.dtype) + informed, seen, pull + noise_pull
+
+
 class Conditional(NamedTuple):
     """The noise given the data: ``lowerᵀ η = shift - reach e + z``, where ``e = δ' - B η``."""
 
@@ -45,14 +58,9 @@ class Conditional(NamedTuple):
     def of(
         cls, P: torch.Tensor, p: torch.Tensor, loading: torch.Tensor, noise_pull: torch.Tensor
     ) -> Conditional:
-        if loading.dim() == p.dim():
-            seen, pull = loading.unsqueeze(-1) * P, loading * p
-            informed = seen * loading.unsqueeze(-2)
-        else:
-            seen, pull = matmul(loading.mT, P), matvec(loading.mT, p)
-            informed = matmul(seen, loading)
-        lower = cholesky(torch.eye(loading.shape[-1], dtype=P.dtype) + informed)
-        return cls(lower, solve_lower_matrix(lower, seen), solve_lower(lower, pull + noise_pull))
+        precision, seen, pull = _noise_terms(P, p, loading, noise_pull)
+        lower = cholesky(precision)
+        return cls(lower, solve_lower_matrix(lower, seen), solve_lower(lower, pull))
 
     def coloured(self, white: torch.Tensor) -> torch.Tensor:
         return solve_upper(self.lower.mT, white)
@@ -71,8 +79,16 @@ class Conditional(NamedTuple):
 def _step(P: torch.Tensor, p: torch.Tensor, *given: torch.Tensor) -> list[torch.Tensor]:
     """From the cost to go at a step's end, to that at its start."""
     precision, pull, A, defect, loading, noise_pull = given
-    noise = Conditional.of(P, p, loading, noise_pull)
-    P, p = P - matmul(noise.reach.mT, noise.reach), p - matvec(noise.reach.mT, noise.shift)
+    own, seen, pulled = _noise_terms(P, p, loading, noise_pull)
+    # Each step waits for the last, and Cholesky's square roots would double the wait.
+    for _ in range(own.shape[-1]):
+        inverse, first = own[..., :1, :1].reciprocal(), seen[..., :1, :]
+        P = P - first.mT * first * inverse
+        p = p - first[..., 0, :] * pulled[..., :1] * inverse[..., 0]
+        below = own[..., 1:, :1]
+        seen = seen[..., 1:, :] - below * first * inverse
+        pulled = pulled[..., 1:] - below[..., 0] * pulled[..., :1] * inverse[..., 0]
+        own = own[..., 1:, 1:] - below * below.mT * inverse
     earlier = matmul(A.mT, matmul(P, A))
     return [0.5 * (earlier + earlier.mT) + precision, matvec(A.mT, p - matvec(P, defect)) + pull]
 
