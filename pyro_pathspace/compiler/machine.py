@@ -16,7 +16,8 @@ import llvmlite.binding as llvm
 from .. import cache
 
 _LOCK = threading.Lock()
-_compiling = WeakSet[threading.Thread]()
+compiling = WeakSet[threading.Thread]()
+"""A fork waits for these."""
 _REMEMBERED = 64  # pieces of code, so that a process with no cache folder compiles each once
 
 
@@ -88,7 +89,7 @@ class MachineCode:
         self._addresses = Future[list[int]]()
         thread = threading.Thread(target=self._load, args=(text, effort, entries))
         thread.start()
-        _compiling.add(thread)
+        compiling.add(thread)
 
     def _load(self, text: str, effort: Effort, entries: int) -> None:
         try:
@@ -112,7 +113,7 @@ def entry_name(number: int) -> str:
 
 
 def finish_compiling() -> None:
-    for thread in list(_compiling):
+    for thread in list(compiling):
         thread.join()
 
 

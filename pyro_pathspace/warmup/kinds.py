@@ -70,6 +70,9 @@ class Kinds:
     def _built(self) -> list[Prior]:
         return [kind for kind in vars(self).values() if isinstance(kind, Prior)]
 
+    def compile_first(self) -> None:
+        next(filter(None, self.to_search(may_move=True)))
+
     def to_search(self, may_move: bool) -> Iterator[Kind | None]:
         """Interpolation is cheap, but suits only scalar Euler paths with even noise, and few θ."""
         target = self._request.target

@@ -97,29 +97,35 @@ def run_chains(
         workers = max(workers, 2)  # joblib would run a single job here, not on the cluster
     total = num_chains * (job.warmup_steps + num_samples)
     turns = _Turns(job, record, num_samples, path)
+    forks = workers > 1 and _backend(joblib) == "LokyBackend" and may_fork()
+    if stored is None and (forks or workers == 1):
+        turns.note_warnings(worker.compile_here(job, codec))
     with (
         _gentle_interrupt(),
-        _workers(joblib, partial(worker.advance, job), workers) as each,
+        _workers(joblib, partial(worker.advance, job), workers, forks) as each,
         tqdm(total=total, initial=turns.done, desc="Chains", disable=not progress) as bar,
     ):
         turns.run(each, workers, bar)
     result = Chains(kernel, job, codec, record.chains, num_samples, turns.failures)
     if result.num_chains > 1:
-        result.problems += different_levels(Fit(result))
+        result.problems += different_levels(Fit(result, codec))
     for problem in result.problems:
         warnings.warn(problem, stacklevel=2)
     return result
 
 
+def _backend(joblib: Any) -> str:
+    """It is Loky unless the user has chosen another."""
+    return type(joblib.parallel.get_active_backend()[0]).__name__
+
+
 def _is_local(joblib: Any) -> bool:
-    return "dask" not in type(joblib.parallel.get_active_backend()[0]).__name__.lower()
+    return "dask" not in _backend(joblib).lower()
 
 
 @contextmanager
-def _workers(joblib: Any, advance: Callable[..., Leg], count: int) -> Iterator[Each]:
-    """Forked where that is safe, unless the user has chosen one of joblib's back ends."""
-    is_default = type(joblib.parallel.get_active_backend()[0]).__name__ == "LokyBackend"
-    if count > 1 and is_default and may_fork():
+def _workers(joblib: Any, advance: Callable[..., Leg], count: int, forks: bool) -> Iterator[Each]:
+    if forks:
         with closing(Forked(advance, count)) as forked:
             yield forked
     else:
@@ -193,9 +199,12 @@ class _Turns:
             if not issubclass(category, DeprecationWarning):
                 warnings.warn(message, category, stacklevel=3)
 
+    def note_warnings(self, leg: Leg) -> None:
+        self._warned |= {warning[0].partition("\n")[0]: warning for warning in leg.warned}
+
     def _take_in(self, k: int, leg: Leg) -> None:
         chain = self._record.chains[k]
-        self._warned |= {warning[0].partition("\n")[0]: warning for warning in leg.warned}
+        self.note_warnings(leg)
         if leg.failure is not None:
             self.failures[k] = leg.failure
         if leg.state is None:

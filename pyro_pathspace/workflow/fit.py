@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..kernel.kernels import recipe_of
+from ..kernel.params import Codec
 from ..modelling.brownian import PathDistribution
 from ..modelling.mesh import Mesh
 from ..posterior.replay import Replay
@@ -45,7 +46,7 @@ def labelled(mesh: Mesh, times: np.ndarray) -> np.ndarray:
 class Fit:
     """Reads a ``pyro.infer.MCMC``, or the result of ``run_chains``."""
 
-    def __init__(self, mcmc: Any) -> None:
+    def __init__(self, mcmc: Any, codec: Codec | None = None) -> None:
         if getattr(mcmc, "_samples", None) is None:
             raise ValueError(
                 "Expected a pyro.infer.MCMC after its run(), or the result of run_chains, but got "
@@ -60,7 +61,7 @@ class Fit:
         self.warmup_steps: int = mcmc.warmup_steps
         self.chains, self.length = next(iter(self.draws.values())).shape[:2]
         with fixed_randomness():
-            codec = self.recipe.prepare(self.args, self.kwargs)
+            codec = codec or self.recipe.prepare(self.args, self.kwargs)
         self.target, self.doubts = codec.target, codec.target.doubts
         self.sites, self.kept = codec.target.example.sites, codec.kept
         self.latent = [n for n in self.sites if n in codec.target.latent_names]

@@ -46,12 +46,10 @@ class Chains:
         self.num_samples = int(max(counts, key=lambda n: n * (counts >= n).sum()))
         grouped = [chain for chain in sound if chain.count >= self.num_samples]
         self.num_chains = len(grouped)
-        rows = np.stack([np.vstack(chain.draws)[: self.num_samples] for chain in grouped])
-        self._samples = codec.unpack(rows)
+        self._samples = codec.unpack(_first_draws(grouped, self.num_samples, self.num_chains))
         self._every_draw = None
         if counts.sum() > self.num_chains * self.num_samples:
-            drawn = [np.vstack(chain.draws)[:num_samples] for chain in sound if chain.count]
-            self._every_draw = codec.unpack(np.vstack(drawn)[None])
+            self._every_draw = codec.unpack(_first_draws(sound, num_samples, 1))
         self._diagnostics = [_diagnostics(chain, self.num_samples) for chain in grouped]
 
         self.problems = [
@@ -78,6 +76,16 @@ class Chains:
 
     def __repr__(self) -> str:
         return f"Chains({self.num_chains} chains of {self.num_samples} draws)"
+
+
+def _first_draws(chains: Sequence[Progress], count: int, groups: int) -> np.ndarray:
+    """``(groups, draws, values)``, with at most ``count`` from each chain, and copied once."""
+    parts = []
+    for chain in chains:
+        before = np.cumsum([0, *map(len, chain.draws)])
+        parts += [p[: max(count - n, 0)] for p, n in zip(chain.draws, before, strict=False)]
+    rows = np.vstack(parts)
+    return rows.reshape(groups, len(rows) // groups, rows.shape[1])
 
 
 def _diagnostics(chain: Progress, count: int) -> dict[str, Any]:

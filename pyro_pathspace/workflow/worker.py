@@ -13,9 +13,10 @@ import threading
 import time
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from ..kernel.record import PER_DRAW
 from ..kernel.run import Run, starting_points
 from ..kernel.snapshot import Snapshot
 from ..precision import default_dtype, seed_cpu
+from ..sampler.native import compile_ahead
 
 stop_requested = threading.Event()
 _compiled: dict[str, Run] = {}
@@ -48,6 +50,7 @@ class Job:
     dtype: torch.dtype
 
     def prepare(self, workers: int = 0) -> Codec:
+        compile_ahead()
         with private_randomness():
             seed_cpu(0)
             return self.recipe.prepare(self.args, self.kwargs, workers)
@@ -69,6 +72,21 @@ def advance(job: Job, chain: int, state: Snapshot | None, wanted: int, seconds: 
     if os.getpid() != job.owner and threading.current_thread() is threading.main_thread():
         # Ctrl-C reaches every process; it is for the owner to wind things up.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
+    until = time.perf_counter() + seconds
+    return _in_isolation(job, partial(_advance, job, chain, state, wanted, until))
+
+
+def compile_here(job: Job, codec: Codec) -> Leg:
+    """For chains that run in this process, or in copies of it. They meet any failure again."""
+
+    def compile_first_kind() -> Leg:
+        _new_run(job, codec, job.recipe).kinds.compile_first()
+        return Leg()
+
+    return replace(_in_isolation(job, compile_first_kind), failure=None)
+
+
+def _in_isolation(job: Job, work: Callable[[], Leg]) -> Leg:
     began = time.perf_counter()
     with (
         default_dtype(job.dtype),
@@ -79,7 +97,7 @@ def advance(job: Job, chain: int, state: Snapshot | None, wanted: int, seconds: 
     ):
         warnings.simplefilter("always")
         try:
-            leg = _advance(job, chain, state, wanted, began + seconds)
+            leg = work()
         except Exception:
             _compiled.clear()
             leg = Leg(failure=traceback.format_exc())
@@ -128,12 +146,16 @@ def _run_for(job: Job, state: Snapshot | None) -> Run:
     run = _compiled.get(job.token)
     forced = run is not None and run.recipe.jit_compile != job.recipe.jit_compile
     if run is None or _is_stale(run) or (run.kinds.is_native if is_eager else forced):
-        _compiled.clear()
-        codec, recipe = job.prepare(), replace(job.recipe, jit_compile=False)
-        seed_cpu(0)
-        points = codec.target.starting_points({}, 2)
-        run = Run(codec, recipe if is_eager else job.recipe, job.warmup_steps, points)
-        _compiled[job.token] = run
+        recipe = replace(job.recipe, jit_compile=False) if is_eager else job.recipe
+        run = _new_run(job, job.prepare(), recipe)
+    return run
+
+
+def _new_run(job: Job, codec: Codec, recipe: Recipe) -> Run:
+    _compiled.clear()
+    seed_cpu(0)
+    points = codec.target.starting_points({}, 2)
+    run = _compiled[job.token] = Run(codec, recipe, job.warmup_steps, points)
     return run
 
 
