@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
+from .arguments import tensors_in
 from .precision import default_dtype
 from .provenance import is_users, nearest_caller
 
@@ -31,6 +32,8 @@ _ALIASING = {
 _AUGMENTED = {f"__i{op}__" for op in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")}
 _ROUNDING = ("floor", "ceil", "round", "trunc", "fix", "sign", "heaviside", "floor_divide", "histc")
 _WRAPPING = ("remainder", "fmod", "frac", "__mod__")
+_PLAIN_DTYPES = {torch.float64, torch.int64, torch.bool}
+_PLAIN_TYPES = {int, float, bool, slice, type(None), type(...), torch.Size}
 _TWIN = "_as_written"
 ON_A_GPU = "PathspaceHMC runs on the CPU; move the data and any modules there with .cpu()."
 
@@ -47,15 +50,15 @@ class Widening(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if not (self.has_widened or kwargs or name == "float") and all(map(_is_plain, args)):
-            return func(*args)
+        if not (self.has_widened or name == "float") and _are_plain((*args, *kwargs.values())):
+            return func(*args, **kwargs)
         writes = name not in _ALIASING and (
             name == "__setitem__"
             or name in _AUGMENTED
             or (name[-1:] == "_" and name[-2:] != "__")
             or bool(kwargs.get("inplace"))
         )
-        for target in _tensors([args[:1] if writes else (), kwargs.get("out")]):
+        for target in tensors_in(args[:1] if writes else (), kwargs.get("out")):
             self._shadow(target)
         first = args[0] if args and isinstance(args[0], torch.Tensor) else None
         stays = first is not None and first.dtype in NARROW and not self._has_shadow(first)
@@ -68,7 +71,7 @@ class Widening(TorchFunctionMode):
                 **{key: self._widen(value) for key, value in kwargs.items()},
             )
         except (RuntimeError, TypeError) as error:
-            elsewhere = [x.device for x in _tensors([args, [*kwargs.values()]]) if not x.is_cpu]
+            elsewhere = [x.device for x in tensors_in(args, kwargs) if not x.is_cpu]
             if elsewhere:
                 raise ValueError(f"A tensor is on the device {elsewhere[0]}. {ON_A_GPU}") from error
             raise
@@ -132,7 +135,7 @@ class Widening(TorchFunctionMode):
             twins, values = self._twin(given)
         except LookupError:
             return result
-        if not any(x.is_floating_point() for x in _tensors(given)):
+        if not any(x.is_floating_point() for x in tensors_in(given)):
             asks = name == "float" or any(x is torch.float32 for x in (*args, *kwargs.values()))
             is_made = torch.is_tensor(result) and result.is_floating_point()
             self.has_widened |= asks
@@ -174,11 +177,17 @@ def give_twin(tensor: torch.Tensor, twin: torch.Tensor) -> torch.Tensor:
     return tensor
 
 
-def _is_plain(value: Any) -> bool:
+def _are_plain(values: Sequence[Any]) -> bool:
     """True of most arguments in a model that is written in float64."""
-    if isinstance(value, torch.Tensor):
-        return value.dtype is torch.float64 and value.is_cpu and not value.is_inference()
-    return type(value) in (int, float)
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            if value.dtype not in _PLAIN_DTYPES or not value.is_cpu or value.is_inference():
+                return False
+        elif type(value) not in _PLAIN_TYPES and not (
+            type(value) in (list, tuple) and _are_plain(value)
+        ):
+            return False
+    return True
 
 
 def _address(tensor: torch.Tensor) -> int:
@@ -188,14 +197,6 @@ def _address(tensor: torch.Tensor) -> int:
 
 def _version(tensor: torch.Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
-
-
-def _tensors(values: Any) -> Iterator[torch.Tensor]:
-    for value in values:
-        if isinstance(value, torch.Tensor):
-            yield value
-        elif type(value) in (list, tuple):
-            yield from _tensors(value)
 
 
 @functools.cache

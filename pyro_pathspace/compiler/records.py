@@ -40,6 +40,7 @@ def element_of(kind: Any) -> Any:
 
 @functools.cache
 def fields_of(kind: Any) -> dict[Any, Any]:
+    """Of a record or a tuple; or the arguments of a routine, and its result."""
     if kind is type(None):
         return {}
     return dict(enumerate(get_args(kind))) if get_origin(kind) is tuple else get_type_hints(kind)
@@ -93,7 +94,7 @@ class Caller:
     """Calls ``void entry(arguments *, result *)``. The result comes as a flat tuple."""
 
     def __init__(self, code: MachineCode, entry: int, routine: Callable[..., Any]) -> None:
-        *kinds, result = get_type_hints(routine).values()
+        *kinds, result = fields_of(routine).values()
         arguments = tuple[*kinds]  # type: ignore[valid-type]
         self._code, self._number = code, entry
         self._flatten, self._pack = _flattener(arguments), struct.Struct(_format(arguments)).pack

@@ -14,7 +14,7 @@ import math
 import textwrap
 from collections.abc import Callable, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple, get_type_hints
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -55,7 +55,7 @@ def compile_routines(*routines: Callable[..., Any]) -> list[Callable[..., Any]]:
 
 def _function(module: ir.Module, made: dict[Any, ir.Function], routine: Any) -> ir.Function:
     if routine not in made:
-        *arguments, result = map(llvm_type, get_type_hints(routine).values())
+        *arguments, result = map(llvm_type, fields_of(routine).values())
         kind = ir.FunctionType(result, arguments)
         made[routine] = ir.Function(module, kind, f"routine{len(made)}")
         made[routine].linkage = "internal"
@@ -84,7 +84,7 @@ class _Translator:
         self.code = ir.IRBuilder(first := function.append_basic_block())
         self.variables: dict[str, _Value] = {}
         self.calls_routines = False
-        *arguments, (_, self.result) = get_type_hints(routine).items()
+        *arguments, (_, self.result) = fields_of(routine).items()
         for (name, kind), argument in zip(arguments, function.args, strict=True):
             self.assign(ast.Name(name), _Value(kind, argument))
         tree: Any = ast.parse(textwrap.dedent(inspect.getsource(routine))).body[0]
@@ -292,7 +292,7 @@ class _Translator:
             return _Value(
                 float, self.code.call(self.code.inttoptr(address, kind.as_pointer()), words)
             )
-        hints = get_type_hints(called)
+        hints = dict(fields_of(called))
         result = hints.pop("return", called)
         given = [self.of(a, kind).llvm for a, kind in zip(node.args, hints.values(), strict=True)]
         if isinstance(called, type):

@@ -17,10 +17,24 @@ def finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
 
 
+def mean_of(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return sum(arrays[1:], arrays[0]) / len(arrays)
+
+
 def _range(model: GuidedModel, surrogates: Surrogates, name: str) -> np.ndarray:
     path = surrogates.paths[name].path
-    both = np.concatenate([path, *[model.blank.paths[name].path] * (not path.std(0).all())])
-    return np.broadcast_to(both.std(0) + 1e-3 * np.abs(both).mean(0) + 1e-100, path.shape)
+    spread, level = _spread_and_level(path)
+    if not spread.all():
+        spread, level = _spread_and_level(np.concatenate([path, model.blank.paths[name].path]))
+    return np.broadcast_to(spread + 1e-3 * level + 1e-100, path.shape)
+
+
+def _spread_and_level(path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over time. NumPy's own sums along a first axis are slow."""
+    shares, moved = np.full(len(path), 1 / len(path)), (path - path[0]).reshape(len(path), -1)
+    spread = np.sqrt(shares @ (moved - shares @ moved) ** 2)
+    level = shares @ np.abs(path).reshape(moved.shape)
+    return spread.reshape(path.shape[1:]), level.reshape(path.shape[1:])
 
 
 def _inside(surrogates: Surrogates, comb: Comb) -> Surrogates:
@@ -62,9 +76,7 @@ def expansion(
 
     def mean_pull(within: Surrogates, nudge: np.ndarray | None = None) -> np.ndarray:
         nudges = {} if nudge is None else {name: nudge}
-        return np.asarray(
-            np.mean([model.data(within, theta, d, nudges).pulls[name] for d in draws], 0)
-        )
+        return mean_of([model.data(within, theta, d, nudges).pulls[name] for d in draws])
 
     surrogate, size = surrogates.paths[name], _range(model, surrogates, name)
     dim, spans = size.shape[-1], model.spans.get(name)
@@ -93,4 +105,4 @@ def expansion(
                 for other in features:
                     bend = spans.sums(comb, (other.along * change).sum(-1)) / step
                     spans.add_at_ends(comb, curvature, bend, other.place, place)
-    return finite(curvature), finite(pull), np.mean([draw[name] for draw in draws], 0)
+    return finite(curvature), finite(pull), mean_of([draw[name] for draw in draws])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..posterior.guided_model import Arrays, GuidedModel, Point, Solution
 from ..posterior.guided_walk import EffectSurrogate, Surrogates
-from .expansion import expansion, finite, with_fresh_totals
+from .expansion import expansion, finite, mean_of, with_fresh_totals
 
 _SMALL = 1e-3  # of a width; levels may cancel one another, as only their derivatives show
 _STEEPEST_GROWTH = 4.0  # a variance is a scale's square; this leaves room for products
@@ -18,8 +18,8 @@ def about(surrogates: Surrogates, solutions: Sequence[Solution | Point]) -> Surr
     """With the solutions' mean as the nominal path. The data's Gaussians stay where they are."""
     paths = {}
     for name, old in surrogates.paths.items():
-        path = np.mean([solution.paths[name] for solution in solutions], 0)
-        noise = np.mean([solution.noises[name] for solution in solutions], 0)
+        path = mean_of([solution.paths[name] for solution in solutions])
+        noise = mean_of([solution.noises[name] for solution in solutions])
         pull = old.pull - _times(old.precision, old.widened(path - old.path))
         paths[name] = old._replace(path=path, noise=noise, pull=pull)
     return surrogates._replace(paths=paths)
