@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import functools
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-_CHUNK = 64_000  # values worked on at once, which then stay in the cache
+_CHUNK = 256_000  # values at once; with fewer, threads would mostly wait for each other
 _FIRST_LAGS = 12
+_THREADS = 2
 
 
 def split(draws: np.ndarray) -> np.ndarray:
@@ -81,8 +83,9 @@ class Mixing(NamedTuple):
 def mixing(draws: np.ndarray) -> Mixing:
     """Rank-normalised statistics for each column of ``(chains, draws, columns)``."""
     width = max(_CHUNK // (draws.shape[0] * draws.shape[1]), 1)
-    parts = [_mixing(draws[..., k : k + width]) for k in range(0, draws.shape[2], width)]
-    return Mixing(*np.concatenate(parts, 1))
+    chunks = [draws[..., k : k + width] for k in range(0, draws.shape[2], width)]
+    with ThreadPoolExecutor(_THREADS) as pool:
+        return Mixing(*np.concatenate([*pool.map(_mixing, chunks)], 1))
 
 
 def _mixing(draws: np.ndarray) -> np.ndarray:

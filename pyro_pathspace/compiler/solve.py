@@ -96,11 +96,23 @@ def _by_native_code(
     is_sampler = active_widening.get() is not None and active_tracer.get() is None
     if not is_sampler or len(inputs[0]) < _WORTH_COMPILING:
         return None
+    states = _compiled_scan(step, start, inputs, as_data=False)
+    return _compiled_scan(step, start, inputs, as_data=True) if states is None else states
+
+
+def _compiled_scan(
+    step: Callable[..., torch.Tensor],
+    start: torch.Tensor,
+    inputs: Sequence[torch.Tensor],
+    as_data: bool,
+) -> torch.Tensor | None:
+    """Taking the inputs ``as_data`` lets the step do anything with them, but needs two traces."""
     first = start.detach().reshape(-1).numpy()
     tracer = Tracer(first)
     try:
         with tracer.recording() as flat:
-            traced = scan(step, flat.reshape(start.shape), inputs)
+            rows = inputs if as_data else [tracer.stand_in(x, tracer.array(x)) for x in inputs]
+            traced = scan(step, flat.reshape(start.shape), rows)
         value, found = tracer.compile(torch.zeros(()), [traced], runs_seldom=True)(first)
     except (Unsupported, RuntimeError, ValueError, IndexError):  # the plain loop will say why
         return None
