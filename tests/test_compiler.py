@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 
 from pyro_pathspace.compiler import Tracer
-from pyro_pathspace.compiler.loops import recur, scan
+from pyro_pathspace.compiler.loops import recur, recur_adjoint, scan
 
 from .tracing import assert_agrees, compiled, value_and_gradient
 
@@ -265,7 +265,8 @@ def test_loops(shape, reverse):
         a, b = x.detach().reshape(2, *shape)
         matrix = (a.unsqueeze(-1) * b.unsqueeze(-2)).sin() if len(shape) > 1 else a
         solved = scan(lambda y, p, q: (y * p).tanh() + q * a[0].exp(), b[0], (a, b))
-        return recur(a, b, reverse) + recur(matrix / 3, b, reverse) + solved[1:]
+        run = recur_adjoint if reverse else recur
+        return run(a, b) + run(matrix / 3, b) + solved[1:]
 
     assert_agrees(program, *np.random.default_rng(3).standard_normal((3, 2 * math.prod(shape))))
 

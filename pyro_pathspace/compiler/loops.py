@@ -99,20 +99,25 @@ def iterate(
     return list(map(tracer.stand_in, after, carries))
 
 
-def recur(factor: torch.Tensor, term: torch.Tensor, reverse: bool = False) -> torch.Tensor:
-    """``y[t] = factor[t] y[t - 1] + term[t]`` from zero (``y[t + 1]`` if reversed); no gradient.
+def recur(factor: torch.Tensor, term: torch.Tensor) -> torch.Tensor:
+    """``y[t] = factor[t] y[t - 1] + term[t]`` from zero; no gradient.
 
     ``factor`` has the shape of ``term``, or one more axis to act as a matrix.
     """
+    return _linked(factor[1:], term, reverse=False)
+
+
+def _linked(links: torch.Tensor, term: torch.Tensor, reverse: bool) -> torch.Tensor:
     tracer = recording_tracer()
     if tracer is not None:
-        result = rules_algebra.recurrence(tracer.array(factor), tracer.array(term), reverse)
+        result = rules_algebra.recurrence(tracer.array(links), tracer.array(term), reverse)
         return tracer.stand_in(term, result)
-    states = [torch.zeros_like(term[0])]
-    rows = list(zip(factor.detach(), term.detach(), strict=True))
-    for gain, offset in reversed(rows) if reverse else rows:
+    order = slice(None, None, -1 if reverse else 1)
+    first, *offsets = term.detach().unbind()[order]
+    states = [first]
+    for gain, offset in zip(links.detach().unbind()[order], offsets, strict=True):
         states.append(apply_factor(gain, states[-1]) + offset)
-    return torch.stack(states[:0:-1] if reverse else states[1:])
+    return torch.stack(states[order])
 
 
 def apply_factor(factor: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
@@ -124,7 +129,7 @@ def apply_factor(factor: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
 def recur_adjoint(factor: torch.Tensor, gradient: torch.Tensor) -> torch.Tensor:
     """Carries a gradient with respect to ``recur(factor, term)`` back to ``term``."""
     onward = factor[1:].mT if factor.dim() > gradient.dim() else factor[1:]
-    return recur(torch.cat([onward, torch.zeros_like(factor[:1])]), gradient, reverse=True)
+    return _linked(onward, gradient, reverse=True)
 
 
 def call(

@@ -100,18 +100,20 @@ def _add_product(bias: Array, product: Array, beta: float = 1.0, alpha: float = 
     return product * alpha + (bias * beta if beta else 0.0)
 
 
-def recurrence(factor: Array, term: Array, reverse: bool = False) -> Array:
-    """``y[t] = factor[t] y[t - 1] + term[t]`` along the first axis, starting from zero.
+def recurrence(links: Array, term: Array, reverse: bool = False) -> Array:
+    """Along the first axis, each ``y`` is its term, plus the one before times the link between.
 
     A scalar recurrence takes several steps at once, so that only one multiply-add in each block
     has to wait for the block before.
     """
-    program, length = term.program, term.shape[0]
+    program, length = term.program, term.shape[0] - 1
     result = program.empty(term.shape)
-    matrix = factor.ndim > term.ndim
-    streams = (factor if matrix else factor.expand(term.shape), term, result)
+    matrix = links.ndim > term.ndim
+    streams = (links if matrix else links.expand((length, *term.shape[1:])), term, result)
     factors, terms, results = (x.flip(0) if reverse else x for x in streams)
-    carry = program.copy(program.literal(0.0, term.shape[1:]))
+    carry = program.copy(terms.select(0, 0))
+    program.store(results.select(0, 0), carry)
+    terms, results = terms.slice(0, 1, None), results.slice(0, 1, None)
 
     def advance(rows: list[list[Array]]) -> None:
         gain, offset, _ = rows[0]

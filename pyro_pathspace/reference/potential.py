@@ -67,6 +67,16 @@ def _rebuilt(prefix: str, tree: Any, arrays: Any) -> Any:
     return type(tree)(*children) if hasattr(tree, "_fields") else tuple(children)
 
 
+def _copy_changes(places: Any, old: Any, new: Any) -> None:
+    for place, before, after in zip(places, old, new, strict=True):
+        if after is before:
+            continue
+        if isinstance(after, tuple):
+            _copy_changes(place, before, after)
+        else:
+            place[...] = after
+
+
 class _Conditional(NamedTuple):
     """The parameters, and the paths' Gaussians given them, with a shift to take from each ``z``."""
 
@@ -99,8 +109,9 @@ class Potential(Function):
         super().__init__(layout.size, 2 * layout.size + carried)
         self._carried = slice(layout.size, layout.size + carried)
         self.layout, self.density, self.reference = layout, density, reference
-        self.groups, self._held = Groups.of(layout), reference.arrays()
+        self.groups = Groups.of(layout)
         self._native = self._compile(self._trace_potential)
+        self._places = reference.with_arrays(self._native.parameters)[:3]
         self.work_address = self._native.work_address
         self._inverse_is_stale, self._counter = False, counter or CallCounter()
         self.cost = 1 + evaluations(layout.blocks, reference.features)
@@ -126,11 +137,8 @@ class Potential(Function):
 
     def use(self, reference: Reference) -> None:
         assert reference.form == self.reference.form
-        arrays = reference.arrays()
-        for name, values in arrays.items():
-            if values is not self._held[name]:
-                self._native.parameters[name][...] = values
-        self.reference, self._held, self._inverse_is_stale = reference, arrays, True
+        _copy_changes(self._places, self.reference[:3], reference[:3])
+        self.reference, self._inverse_is_stale = reference, True
 
     def locate(self, x: np.ndarray) -> np.ndarray:
         """The ``q`` that gives ``x``, with zero for the pinned nodes, which no path determines."""
@@ -265,13 +273,14 @@ class Potential(Function):
         zs = [transport.block_of(q, block).detach().requires_grad_() for block in blocks]
         _, theta, log_jacobian, gaussians, shifts = self._conditional(tracer, reference, u)
         beyond_model, paths = -0.5 * (u * u).sum() - log_jacobian, []
+        # Autograd would store two more arrays for the gradient of these squares.
+        useds = [z.detach() * torch.from_numpy(is_free(b)) for z, b in zip(zs, blocks, strict=True)]
         for k, (block, markov, z) in enumerate(zip(blocks, gaussians, zs, strict=True)):
             is_prior = not reference.paths or k in reference.features.diagonal
             paths.append(transport.colour(block, markov, z - shifts[k], is_prior))
             if reference.paths:  # under the prior these terms cancel exactly
-                used = z * torch.from_numpy(is_free(block))
                 beyond_model = beyond_model + transport.brownian_energy(block, paths[-1])
-                beyond_model = beyond_model - (markov.log_scale + 0.5 * used * used).sum()
+                beyond_model = beyond_model - (markov.log_scale + 0.5 * useds[k] ** 2).sum()
                 beyond_model = beyond_model - markov.log_spread.sum()
         x = [theta, *(path.permute(2, 1, 0) for path in paths)]
         phi, slope = call(tracer, self.density, x)
@@ -280,6 +289,8 @@ class Potential(Function):
             (g * v).sum() for g, v in zip([slope[:count], *pulled], [theta, *paths], strict=True)
         )
         of_u, *of_zs = torch.autograd.grad(beyond_model + linear, [u, *zs])
+        if reference.paths:
+            of_zs = [slope - used for slope, used in zip(of_zs, useds, strict=True)]
         return phi + beyond_model, [
             of_u,
             *(g.permute(2, 1, 0) for g in of_zs),

@@ -124,6 +124,8 @@ def misfit_problems(fit: Fit) -> Iterator[str]:
                 for name, site in sites.items():
                     surprise = _of_site(site, _rounding(fit))
                     wildness[name].append(surprise.wildness if surprise else 0.0)
+            if all(sum(w <= 1 for w in found) > _DRAWS / 2 for found in wildness.values()):
+                break  # no further draw could raise a median past one
         for name in (name for name in wildness if np.median(wildness[name]) > 1):
             wild[name].append(chain)
     for name, chains in wild.items():
