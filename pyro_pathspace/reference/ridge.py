@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from .path_fit import line_search, score
 from .potential import Potential, Reference
 from .skew import unskewed, with_skew
 
-_FIRST_STRIDE, _GROWTH, _MOST_STRIDES = 0.5, 1.15, 16  # in the metric's standard deviations
-_DEPTH = 8.0  # nats
+_FIRST_STRIDE, _GROWTH, _MOST_STRIDES = 0.5, 1.15, 15  # in the metric's standard deviations
+_DEPTH, _SETTLED = 8.0, 0.2  # nats
+_MOST_ROUNDS = 5
 _QUANTILES = 1000
 _MOST_SHARED = 32  # parameters; each costs gradients at every stride
 
@@ -46,12 +48,28 @@ def bent_to_skew(prober: Prober, reference: Reference, draws: np.ndarray) -> Ref
     return reference if linear else straighten(prober, reference, steady=metric.skew[0] != 0)
 
 
+class _Crest(NamedTuple):
+    q: np.ndarray
+    energy: float
+    """Of the marginal, by Laplace's method."""
+    changes: np.ndarray
+    """In the shared parameters."""
+
+
 def _along_the_ridge(prober: Prober, potential: Potential, k: int) -> np.ndarray | None:
     """The shared parameters' changes, at even quantiles of the ``k``-th's Laplace marginal."""
-    below, above = ([*_walk(prober, potential, k, sign)] for sign in (-1, 1))
-    if min(len(below), len(above)) < 3:
+    q, energy = np.zeros(prober.layout.size), math.inf
+    for _ in range(_MOST_ROUNDS):  # any way still to go would be taken for the ridge's direction
+        if (start := _crest(prober, potential, k, q)) is None:
+            return None
+        q, change, energy = start.q, start.energy - energy, start.energy
+        if abs(change) < _SETTLED:
+            break
+    assert start is not None
+    below, above = ([*_walk(prober, potential, k, start, sign)] for sign in (-1, 1))
+    if min(len(below), len(above)) < 2:
         return None
-    energies, changes = map(np.array, zip(*below[:0:-1], *above, strict=True))
+    _, energies, changes = map(np.array, zip(*below[::-1], start, *above, strict=True))
     fine = np.linspace(changes[0, k], changes[-1, k], 4 * _QUANTILES)
     mass = np.exp(energies.min() - np.interp(fine, changes[:, k], energies)).cumsum()
     own = np.interp((np.arange(_QUANTILES) + 0.5) / _QUANTILES, mass / mass[-1], fine)
@@ -59,37 +77,41 @@ def _along_the_ridge(prober: Prober, potential: Potential, k: int) -> np.ndarray
 
 
 def _walk(
-    prober: Prober, potential: Potential, k: int, sign: int
-) -> Iterator[tuple[float, np.ndarray]]:
-    """The marginal energy and the parameters, from the centre outwards."""
+    prober: Prober, potential: Potential, k: int, last: _Crest, sign: int
+) -> Iterator[_Crest]:
+    stride, lowest = np.zeros(prober.layout.size), last.energy
+    stride[prober.groups.shared[k]] = sign * _FIRST_STRIDE / _GROWTH
+    for _ in range(_MOST_STRIDES):
+        if (crest := _crest(prober, potential, k, last.q + _GROWTH * stride)) is None:
+            return
+        yield crest
+        last, stride, lowest = crest, crest.q - last.q, min(lowest, crest.energy)
+        if crest.energy > lowest + _DEPTH:
+            return
+
+
+def _crest(prober: Prober, potential: Potential, k: int, q: np.ndarray) -> _Crest | None:
+    """Two Newton steps in all parameters but the ``k``-th shared one.
+
+    Local ones are averaged over, like the paths: their joint mode with their scale is degenerate.
+    """
     groups, count = prober.groups, prober.layout.parameters
-    probes = prober.path_probes[:: len(prober.path_probes) // 2]
-    q, stride, lowest = np.zeros(prober.layout.size), np.zeros(prober.layout.size), math.inf
-    stride[groups.shared[k]] = sign * _FIRST_STRIDE / _GROWTH
-    for number in range(_MOST_STRIDES):
-        before, q = q, q + _GROWTH * stride * (number > 0)
-        curvature, found = (
-            mean_curvature(prober, potential, probes + q),
-            score(potential, probes, q),
+    probes = prober.probes[:: len(prober.probes) // 2].copy()
+    probes[:, groups.shared] = 0.0
+    curvature, found = mean_curvature(prober, potential, probes + q), score(potential, probes, q)
+    if curvature is None or found.value == math.inf:
+        return None
+    curvature.shared[k], curvature.shared[:, k], curvature.cross[..., k] = 0.0, 0.0, 0.0
+    curvature.shared[k, k] = 1.0
+    for _ in range(2):
+        slope = np.where(np.arange(count) == groups.shared[k], 0.0, found.gradient[:count])
+        step = np.pad(newton_step(groups, curvature, slope, CURVATURE_FLOOR), (0, len(q) - count))
+        length, found = line_search(
+            lambda length: score(potential, probes, q + length * step),  # noqa: B023
+            found,
+            -0.5 * step[:count] @ slope,
         )
-        if curvature is None or found.value == math.inf:
-            return
-        curvature.shared[k], curvature.shared[:, k], curvature.cross[..., k] = 0.0, 0.0, 0.0
-        curvature.shared[k, k] = 1.0
-        for _ in range(2):
-            slope = np.where(np.arange(count) == groups.shared[k], 0.0, found.gradient[:count])
-            step = np.pad(
-                newton_step(groups, curvature, slope, CURVATURE_FLOOR), (0, len(q) - count)
-            )
-            length, found = line_search(
-                lambda length: score(potential, probes, q + length * step),  # noqa: B023
-                found,
-                -0.5 * step[:count] @ slope,
-            )
-            q = q + length * step
-        root, _, local_root = curvature.whitening(CURVATURE_FLOOR)
-        energy = found.value - sum(np.linalg.slogdet(r)[1].sum() for r in (root, local_root))
-        yield energy, (found.points[0][:count] - potential.reference.metric.centre)[groups.shared]
-        stride, lowest = q - before if number else stride, min(lowest, energy)
-        if energy > lowest + _DEPTH:
-            return
+        q = q + length * step
+    energy = found.value - np.linalg.slogdet(curvature.whitening(CURVATURE_FLOOR)[0])[1]
+    changes = found.points[0][:count] - potential.reference.metric.centre
+    return _Crest(q, energy, changes[groups.shared])
