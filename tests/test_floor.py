@@ -8,8 +8,10 @@ import torch
 from pyro.infer import MCMC
 from scipy import stats
 
+from benchmarks import dosing
 from pyro_pathspace import Diffusion, PathspaceHMC, TimeGrid, examples, run_chains
 from pyro_pathspace.compiler import Tracer
+from pyro_pathspace.examples.workload import dataset
 from pyro_pathspace.kernel import snapshot
 from pyro_pathspace.posterior.guided_walk import PathSurrogate
 from pyro_pathspace.reference.parameters import no_skew
@@ -154,6 +156,21 @@ def test_the_ridge_reaches_a_tail_that_the_draws_have_not():
         np.quantile(along[:, 0], levels), np.log(-np.log1p(-levels)), atol=0.2
     )
     np.testing.assert_allclose(along[:900, 1], 3 * np.exp(along[:900, 0]), atol=0.5)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_ridge_follows_the_scale_of_random_effects_to_zero(seed):
+    """There the likelihood is flat, so under a half-normal prior the mass grows with the scale."""
+    torch.manual_seed(seed)
+    rows = dataset("nlme", "Phenobarb")
+    run = warmed_up(dosing.workload(dosing.with_impulses, rows, max_step=24.0)[0], 200)
+    prober, metric = run.warmup.kind.prober, run.chain.potential.reference.metric
+    k = run.codec.target.plan.slots["spread", "value"].span.start
+    order = np.argsort(prober.groups.shared != k, kind="stable")
+    plain = metric.without_swell()._replace(skew=no_skew(len(order))).in_order(order)
+    along = _along_the_ridge(prober, prober.potential(Reference(plain)), order[0])
+    gap = np.diff(np.quantile(along[:, order[0]], [0.002, 0.02]))
+    assert gap == pytest.approx(np.log(10), rel=0.2)
 
 
 def test_a_skewed_parameter_has_its_axis_bent_and_keeps_its_law():
