@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -85,7 +86,9 @@ def mixing(draws: np.ndarray) -> Mixing:
     width = max(_CHUNK // (draws.shape[0] * draws.shape[1]), 1)
     chunks = [draws[..., k : k + width] for k in range(0, draws.shape[2], width)]
     with ThreadPoolExecutor(_THREADS) as pool:
-        return Mixing(*np.concatenate([*pool.map(_mixing, chunks)], 1))
+        # A pool refuses work once the main thread has ended.
+        each: Any = pool.map if len(chunks) > 1 and threading.main_thread().is_alive() else map
+        return Mixing(*np.concatenate([*each(_mixing, chunks)], 1))
 
 
 def _mixing(draws: np.ndarray) -> np.ndarray:

@@ -124,3 +124,51 @@ def test_loo_with_an_observation_that_no_draw_changes():
     assert len(np.unique(terms)) == len(terms)  # ArviZ 1 raises on a tail of equal values
     np.testing.assert_allclose(terms, dist.Normal(0.0, 1.0).log_prob(torch.ones(())), rtol=1e-9)
     assert arviz.loo(exported, pointwise=True).pareto_k[0] < 0.5
+
+
+def test_a_fork_waits_for_llvm_even_if_interrupted(tmp_path):
+    script = """
+    import os, signal, time
+    from pyro_pathspace.compiler import machine
+
+    def slowly(*given, real=machine._code_for):
+        time.sleep(0.6)
+        return real(*given)
+
+    machine._code_for = slowly
+    code = machine.MachineCode("define void @entry() { ret void }", machine.Effort.QUICK)
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_REAL, 0.2)
+    if not os.fork():
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(5)
+        os._exit(not code.address())
+    assert os.wait()[1] == 0
+    """
+    run_script(tmp_path, script)
+
+
+def test_a_thread_may_summarise_after_the_main_one_has_ended(tmp_path):
+    script = """
+    import threading
+    import numpy as np
+    from pyro_pathspace.statistics import mixing
+
+    def late():
+        threading.main_thread().join()
+        print(len(mixing(np.random.rand(1, 1000, 600)).r_hat))
+
+    threading.Thread(target=late).start()
+    """
+    assert run_script(tmp_path, script).stdout.strip() == "600"
+
+
+def test_forked_workers_take_more_tasks_than_files_may_be_open(tmp_path):
+    script = """
+    import resource
+    from pyro_pathspace.workflow.forked import Forked
+
+    resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100))
+    assert Forked(abs, 2)([(-k,) for k in range(150)]) == [*range(150)]
+    """
+    run_script(tmp_path, script)

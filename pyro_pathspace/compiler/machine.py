@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import functools
 import os
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
-from weakref import WeakSet
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -16,8 +17,6 @@ import llvmlite.binding as llvm
 from .. import cache
 
 _LOCK = threading.Lock()
-compiling = WeakSet[threading.Thread]()
-"""A fork waits for these."""
 _REMEMBERED = 64  # pieces of code, so that a process with no cache folder compiles each once
 
 
@@ -79,29 +78,35 @@ def _code_for(text: str, effort: Effort) -> bytes:
     return code
 
 
-class MachineCode:
-    """Made on another thread, as LLVM needs no interpreter lock, so tracing can go on meanwhile.
+class Compiling(threading.Thread):
+    """LLVM needs no interpreter lock, so tracing can go on meanwhile."""
 
-    Addresses are valid for as long as this object lives.
-    """
+    def __init__(self, load: Callable[[], list[int]]) -> None:
+        super().__init__()
+        self._load, self.addresses = load, Future[list[int]]()
+
+    def run(self) -> None:
+        try:
+            self.addresses.set_result(self._load())
+        except BaseException as error:
+            self.addresses.set_exception(error)
+
+
+class MachineCode:
+    """Made on another thread. Addresses are valid for as long as this object lives."""
 
     def __init__(self, text: str, effort: Effort, entries: int = 1) -> None:
-        self._addresses = Future[list[int]]()
-        thread = threading.Thread(target=self._load, args=(text, effort, entries))
+        thread = Compiling(functools.partial(self._load, text, effort, entries))
+        self._addresses = thread.addresses
         thread.start()
-        compiling.add(thread)
 
-    def _load(self, text: str, effort: Effort, entries: int) -> None:
-        try:
-            with _LOCK:
-                code = _code_for(text, effort)
-                engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-                engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-                engine.finalize_object()
-                self._engine, names = engine, map(entry_name, range(entries))
-                self._addresses.set_result([*map(engine.get_function_address, names)])
-        except BaseException as error:
-            self._addresses.set_exception(error)
+    def _load(self, text: str, effort: Effort, entries: int) -> list[int]:
+        with _LOCK:
+            code = _code_for(text, effort)
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+            return [self._engine.get_function_address(entry_name(k)) for k in range(entries)]
 
     def address(self, entry: int = 0) -> int:
         """Waits until there is one."""
@@ -113,9 +118,17 @@ def entry_name(number: int) -> str:
 
 
 def finish_compiling() -> None:
-    for thread in list(compiling):
-        thread.join()
+    for thread in threading.enumerate():
+        if isinstance(thread, Compiling):
+            thread.addresses.exception()
 
 
-if hasattr(os, "register_at_fork"):  # a copy would wait for ever for a thread that it lacks
-    os.register_at_fork(before=finish_compiling)
+def _before_a_fork() -> None:
+    """A copy would wait for ever for a thread that it lacks. Ctrl-C cannot stop a fork."""
+    while True:
+        with contextlib.suppress(KeyboardInterrupt):
+            return finish_compiling()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_a_fork)

@@ -16,18 +16,22 @@ from typing import Any
 import torch
 from tqdm import TMonitor
 
-from ..compiler.machine import compiling
+from ..compiler.machine import Compiling, finish_compiling
 
+_AT_ONCE = 8  # tasks for each worker; each takes an open file
 _inherited: list[Callable[..., Any]] = []
 
 
 def may_fork() -> bool:
-    """A copy gets none of the other threads, but all the locks that they hold."""
-    others = set(threading.enumerate()) - {threading.main_thread(), *compiling}
+    """A copy gets none of the other threads, but all the locks that they hold.
+
+    That does no harm with tqdm's, as a worker shows no bar, nor with ours, which a fork waits for.
+    """
+    others = set(threading.enumerate()) - {threading.main_thread()}
     return (
         sys.platform == "linux"
         and hasattr(os, "memfd_create")
-        and all(isinstance(thread, TMonitor) for thread in others)  # a worker shows no bar
+        and all(isinstance(thread, TMonitor | Compiling) for thread in others)
         and not multiprocessing.current_process().daemon
         and not torch.accelerator.is_available()  # autograd then keeps threads of its own
     )
@@ -72,10 +76,17 @@ class Forked:
         self._mailboxes: list[int] = []
 
     def __call__(self, tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
+        most = _AT_ONCE * self._count
+        return [
+            found for k in range(0, len(tasks), most) for found in self._map(tasks[k : k + most])
+        ]
+
+    def _map(self, tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
         _inherited.append(self._function)
         try:
             if self._pool is None or len(tasks) > len(self._mailboxes):
                 self.close()
+                finish_compiling()  # here, Ctrl-C is still heard
                 self._mailboxes += (os.memfd_create("result") for _ in tasks)
                 context = multiprocessing.get_context("fork")
                 self._pool = ProcessPoolExecutor(self._count, context, _settle_in)
