@@ -182,8 +182,8 @@ def test_sines_over_their_whole_range(name):
     with tracer.recording() as traced:
         result = getattr(torch, name)(traced)
     found = tracer.compile(result[0], [result])(x)[1]
-    np.testing.assert_allclose(found[:-2], getattr(torch, name)(torch.tensor(x[:-2])), rtol=1e-15)
-    assert np.nanmax(abs(found)) == 1 and np.isfinite(found[-2:]).all()
+    np.testing.assert_allclose(found, getattr(torch, name)(torch.tensor(x)), rtol=1e-15)
+    assert np.nanmax(abs(found)) == 1
 
 
 def test_the_incomplete_gamma_function_over_its_whole_range():

@@ -1,4 +1,4 @@
-"""LLVM text for elementary functions without branches, so that they take vectors."""
+"""LLVM text for elementary functions that take vectors."""
 
 from __future__ import annotations
 
@@ -102,7 +102,7 @@ ret double %y2
 
 
 def _sine(name: str, quarter_turns: int) -> str:
-    """Of ``x = k π/2 + r``, and so many more. Past 10¹⁵, x is too coarse to have a phase."""
+    """Of ``x = k π/2 + r``, and so many more. A huge ``x`` is left to the C library."""
     return f"""
 define internal double @{name}.LANES(double %x) alwaysinline {{
 %scaled = fmul double %x, {number(2 / math.pi)}
@@ -110,11 +110,8 @@ define internal double @{name}.LANES(double %x) alwaysinline {{
 %minus = fsub double {number(_ROUNDER)}, %shifted
 %r1 = call double @llvm.fma(double %minus, double {number(_HALF_PI[0])}, double %x)
 %r2 = call double @llvm.fma(double %minus, double {number(_HALF_PI[1])}, double %r1)
-%r3 = call double @llvm.fma(double %minus, double {number(_HALF_PI[2])}, double %r2)
-%square = fmul double %r3, %r3
-%lost = fcmp ogt double %square, 2.0
-%r = select i1 %lost, double 0.0, double %r3
-%z = select i1 %lost, double 0.0, double %square
+%r = call double @llvm.fma(double %minus, double {number(_HALF_PI[2])}, double %r2)
+%z = fmul double %r, %r
 {_polynomial([(-1) ** n / math.factorial(2 * n + 1) for n in range(9)], "%z", "%ratio")}
 {_polynomial([(-1) ** n / math.factorial(2 * n) for n in range(9)], "%z", "%cos")}
 %sin = fmul double %r, %ratio
@@ -127,6 +124,14 @@ define internal double @{name}.LANES(double %x) alwaysinline {{
 %size = select i1 %odd, double %cos, double %sin
 %negated = fneg double %size
 %y = select i1 %below, double %negated, double %size
+%magnitude = call double @llvm.fabs(double %x)
+%huge = fcmp ogt double %magnitude, {number(1e14)}
+%lanes = bitcast i1 %huge to iLANES
+switch iLANES %lanes, label %library [iLANES 0, label %usual]
+library:
+%exact = call double @llvm.{name}(double %x) cold
+ret double %exact
+usual:
 ret double %y
 }}
 """
@@ -137,6 +142,8 @@ def _widened(text: str, lanes: int) -> str:
     """The definition of a function of one double, for vectors of so many."""
 
     def widen(line: str) -> str:
+        if line.startswith("switch"):
+            return line
         kind = "double" if "double" in line else "i64"
         line = re.sub(r"(?<= )(0x\w+|-?\d[\d.]*)(?=,|$)", rf"splat ({kind} \1)", line)
         return re.sub(r"(?<!splat \()\b(double|i64|i1)\b", rf"<{lanes} x \1>", line)
