@@ -53,6 +53,10 @@ class Rival(NamedTuple):
         return bool(abs(x[self.entry] - self.there) < abs(x[self.entry] - self.here))
 
 
+OUT_OF_SIGHT = Rival(0, 0.0, 0.0)
+"""One that was found in other coordinates. The chain is never nearer to it."""
+
+
 class Found(NamedTuple):
     reference: Reference
     settled: bool

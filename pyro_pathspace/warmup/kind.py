@@ -25,6 +25,7 @@ Report = Callable[[float], Any]  # takes the share of the search's budget that i
 FAILED_FIT = (np.linalg.LinAlgError, FloatingPointError, OverflowError)
 SKEW = "reference.0.skew"
 _FEW = 16
+_FEWEST_CROSSINGS = 4  # between two modes; past that, ESS and R-hat show if they are too few
 Item = TypeVar("Item")
 
 
@@ -72,6 +73,10 @@ class Findings(NamedTuple):
     """Of the modes, best first, if the search found several that a chain can jump between."""
     crossings: int = 0
     """How often the chain has gone to the rival, or come back."""
+
+    @property
+    def has_unreached_rival(self) -> bool:
+        return self.rival is not None and self.crossings < _FEWEST_CROSSINGS
 
 
 @dataclass

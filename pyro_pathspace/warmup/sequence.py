@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import statistics
 from ..provenance import users_stacklevel
+from ..reference.modes import OUT_OF_SIGHT
 from ..reference.parameters import Groups
 from ..reference.ridge import bent_to_skew
 from ..sampler import jumps
@@ -34,10 +35,9 @@ _BESIDE_JOINT = 3  # steps, for the moves that a joint one takes the work from
 _SLOW_GIBBS = 5.0  # sweeps for each effective draw of a parameter
 _FROZEN, _LONG_STEP, _BRISK_STEP = 1e-3, 0.6, 0.7  # step sizes
 _FOR_THE_LAST_FIT = 2  # more sweeps in an iteration, since its noise stays for the whole run
-_MANY_STEPS = 8
+_MANY_STEPS, _FEW_EFFECTIVE, _FAR_BETTER = 8, 10, 4.0
 _WITHOUT_JUMPS = 100  # sweeps, which show the modes that the chain reaches by itself
 _RARE_JUMP = 5e-4  # a mean chance of acceptance, below which jumps are not worth their time
-_FEWEST_CROSSINGS = 4  # between two modes; past that, ESS and R-hat show if they are too few
 _WORTH_A_TRIAL = 2000  # microseconds for an effective draw
 # A guide that is so slow fits badly, and sticks in tails that no trial or wall check reaches.
 _FLATTERED = 0.4  # about its real speed, over that in a trial
@@ -191,8 +191,8 @@ class Warmup:
 
     def _improve(self, window: Window) -> None:
         refit, old = self._refit(window), self.kind
-        may_change = self.findings.rival is None or self.findings.crossings >= _FEWEST_CROSSINGS
-        if may_change and self.options.fitted and self.kind.is_native:
+        needs_jumps = self.findings.has_unreached_rival and self.findings.centres is not None
+        if not needs_jumps and self.options.fitted and self.kind.is_native:
             with contextlib.suppress(*FAILED_FIT):
                 self._try_other_kinds(refit, window)
         if window.is_last and self.options.fitted and self.kind is old:
@@ -227,6 +227,8 @@ class Warmup:
             may_go_without, tolerable = True, max(tolerable, budget.transition(_MANY_STEPS))
         if old.name != "prior" and may_go_without and contest.record * tolerable < 1:
             contest.challenge(kinds.prior, _FLATTERED if old.name == "guided" else CLEARLY_BETTER)
+        elif old.name == "guided" and may_go_without and self._has_hardly_mixed(window):
+            contest.challenge(kinds.prior, _FAR_BETTER)
         if old.name == "prior" and is_stuck:
             contest.challenge(kinds.interpolated, CLEARLY_BETTER)
         if contest.winner is not None:
@@ -234,12 +236,23 @@ class Warmup:
         elif window.is_last:
             self.findings = self.findings._replace(is_walled=is_walled)
 
+    def _slowest_time(self, window: Window) -> float:
+        """The parameters' autocorrelation time, in iterations."""
+        layout = self.kind.layout
+        times = statistics.autocorrelation_time(np.array(window.parameters)[None])
+        return worst(times, np.isin(np.arange(layout.parameters), Groups.of(layout).shared))
+
+    def _has_hardly_mixed(self, window: Window) -> bool:
+        """Then a trial flatters the reference, as it measures moves by the window's spread."""
+        return _FEW_EFFECTIVE * self._slowest_time(window) > len(window.parameters)
+
     def _change_kind(self, kind: Kind, place: Place) -> None:
         chain, size = self.chain, self.kind.layout.size
         chain.moves = [
             replace(m, stop=kind.layout.size) if m.stop == size else m for m in chain.moves
         ]
-        self.kind, self.findings = kind, Findings(self.findings.settled)
+        rival = OUT_OF_SIGHT if self.findings.has_unreached_rival else None
+        self.kind, self.findings = kind, Findings(self.findings.settled, rival)
         self._go_to(place)
 
     def _bend_to_skew(self, draws: np.ndarray) -> None:
@@ -256,11 +269,9 @@ class Warmup:
     def _add_joint_move(self, window: Window) -> None:
         """At once if the paths hold the parameters back; otherwise only to be measured."""
         chain, layout = self.chain, self.kind.layout
-        times = statistics.autocorrelation_time(np.array(window.parameters)[None])
-        is_shared = np.isin(np.arange(layout.parameters), Groups.of(layout).shared)
         step_size = min(move.step_size for move in chain.moves)
         joint = replace(chain.moves[0], stop=layout.size, step_size=step_size)
-        if worst(times, is_shared) > max(
+        if self._slowest_time(window) > max(
             _SLOW_GIBBS / self._sweeps(_FOR_THE_LAST_FIT * window.is_last), 3
         ):
             chain.moves = [*(replace(m, most_steps=_BESIDE_JOINT) for m in chain.moves), joint]
@@ -312,7 +323,7 @@ class Warmup:
                 f"{lost}. Run a longer warm-up and several chains, and check "
                 "that the priors suit the data's scale."
             )
-        if self.findings.rival is not None and self.findings.crossings < _FEWEST_CROSSINGS:
+        if self.findings.has_unreached_rival:
             self._worry(
                 "Warm-up found another mode about as probable as this chain's, and the chain "
                 "hardly ever moves between them. Run several chains; they may disagree."
