@@ -18,7 +18,8 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from pyro_pathspace import BrownianPathPrior, PathspaceHMC, examples, girsanov
 from pyro_pathspace.compiler.batches import Link, link_to
 from pyro_pathspace.compiler.machine import _code_for
-from pyro_pathspace.compiler.routine import call_at, compile_routines
+from pyro_pathspace.compiler.records import call_at
+from pyro_pathspace.compiler.routine import compile_routines
 from pyro_pathspace.posterior.backend import Backend, density
 from pyro_pathspace.posterior.target import Target
 from pyro_pathspace.sampler.native import transition

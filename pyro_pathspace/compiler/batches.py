@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .function import Function
-from .routine import call_at, compile_routines
+from .records import call_at
+from .routine import compile_routines
 
 
 class Link(NamedTuple):

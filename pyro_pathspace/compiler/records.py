@@ -13,12 +13,10 @@ from operator import attrgetter
 from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
-from llvmlite import ir
 
 from .machine import MachineCode
 
-DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
-_NUMBERS = {float: "d", int: "q", bool: "q"}
+_NUMBERS = {float: "double", int: "i64", bool: "i64"}
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_void_p)
 _Word = ctypes.c_char * 0
 
@@ -29,6 +27,14 @@ _Flatten = Callable[[Any, list[Any], list[Any]], Any]
 def address_of(memory: Any) -> int:
     """Refuses memory that is read-only or has gaps. It is quicker than ``array.ctypes``."""
     return ctypes.addressof(_Word.from_buffer(memory))
+
+
+def call_at(address: int, *args: Any) -> float:
+    """Calls a C function of integers and vectors."""
+    words = [arg.ctypes.data if isinstance(arg, np.ndarray) else arg for arg in args]
+    return float(
+        ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * len(words))(address)(*words)
+    )
 
 
 def element_of(kind: Any) -> Any:
@@ -46,18 +52,16 @@ def fields_of(kind: Any) -> dict[Any, Any]:
     return dict(enumerate(get_args(kind))) if get_origin(kind) is tuple else get_type_hints(kind)
 
 
-def llvm_type(kind: Any) -> Any:
+@functools.cache
+def words_of(kind: Any) -> tuple[str, ...]:
+    """The LLVM type of each of its numbers."""
     if kind in _NUMBERS:
-        return DOUBLE if kind is float else INTEGER
-    if (element := element_of(kind)) is not None:
-        return ir.LiteralStructType([llvm_type(element).as_pointer(), INTEGER])
-    return ir.LiteralStructType([*map(llvm_type, fields_of(kind).values())])
+        return (_NUMBERS[kind],)
+    return ("ptr", "i64") if element_of(kind) else sum(map(words_of, fields_of(kind).values()), ())
 
 
 def _format(kind: Any) -> str:
-    if kind in _NUMBERS:
-        return _NUMBERS[kind]
-    return "qq" if element_of(kind) else "".join(map(_format, fields_of(kind).values()))
+    return "".join("d" if word == "double" else "q" for word in words_of(kind))
 
 
 def _flattener(kind: Any) -> _Flatten:

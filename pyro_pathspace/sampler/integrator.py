@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..compiler.batches import Link
-from ..compiler.routine import call_at
+from ..compiler.records import call_at
 
 
 def kick(v: np.ndarray, gradient: np.ndarray, tau: float) -> float:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiler.batches import Link
-from ..compiler.routine import call_at
+from ..compiler.records import call_at
 from .dice import Dice, uniform
 from .integrator import acceptance
 from .transition import (
