@@ -18,9 +18,9 @@ import torch
 from scipy import stats
 
 from pyro_pathspace import ConvergenceWarning, PathspaceHMC
-from pyro_pathspace.statistics import mixing
 from pyro_pathspace.workflow.fit import Fit
 from pyro_pathspace.workflow.misfit import misfit_problems
+from pyro_pathspace.workflow.mixing import mixing
 
 from .calibration_models import JOINT_TOO, MODELS
 from .faults import planted

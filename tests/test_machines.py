@@ -152,7 +152,7 @@ def test_a_thread_may_summarise_after_the_main_one_has_ended(tmp_path):
     script = """
     import threading
     import numpy as np
-    from pyro_pathspace.statistics import mixing
+    from pyro_pathspace.workflow.mixing import mixing
 
     def late():
         threading.main_thread().join()

@@ -25,7 +25,7 @@ from pyro_pathspace import (
     summary,
     to_arviz,
 )
-from pyro_pathspace.statistics import mixing
+from pyro_pathspace.workflow.mixing import mixing
 
 from .helpers import arviz, fit
 
@@ -74,6 +74,17 @@ def test_the_statistics_are_arvizs(shape):
     np.testing.assert_allclose(found.ess_tail, arviz.ess(data, method="tail")["x"], rtol=0.03)
     if shape[0] > 1:
         np.testing.assert_allclose(found.r_hat, arviz.rhat(data)["x"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("level", [0.0, -(2.0**40)])
+def test_the_statistics_see_only_ranks_however_close_the_draws(level):
+    """Far from zero, these differ only in their last few bits."""
+    walk = signal.lfilter([1], [1, -0.6], np.random.default_rng(1).standard_normal((2, 3, 400)))
+    whole = (8 * walk).round().transpose(0, 2, 1)
+    data, found = arviz.convert_to_dataset(whole), mixing(level + whole / 1024)
+    np.testing.assert_allclose(found.ess_bulk, arviz.ess(data, method="bulk")["x"], rtol=0.03)
+    np.testing.assert_allclose(found.ess_tail, arviz.ess(data, method="tail")["x"], rtol=0.03)
+    np.testing.assert_allclose(found.r_hat, arviz.rhat(data)["x"], rtol=1e-6)
 
 
 def test_the_summary_is_short_and_pins_raise_no_alarm(chains):

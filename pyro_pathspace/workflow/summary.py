@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..statistics import mixing
+from . import mixing
 from .fit import Fit
 from .misfit import different_levels, misfit_problems
 from .scheme_advice import scheme_advice
@@ -38,10 +38,11 @@ def summary(mcmc: Any) -> Table:
     Print it, or read ``summary(mcmc)["sigma"].ess_bulk`` and ``summary(mcmc).problems``. ESS and
     R-hat are rank-normalised, as in ArviZ.
     """
+    mixing.routines()  # LLVM makes them while the model is checked
     fit = Fit(mcmc)
     if fit.length < _FEWEST_DRAWS:
         raise ValueError(f"A summary needs {_FEWEST_DRAWS} draws a chain; there are {fit.length}.")
-    rows, stuck = {}, []
+    of_model, rows, stuck = [*different_levels(fit), *misfit_problems(fit)], {}, []
     for name in (name for name in fit.sites if name in fit.draws):
         draws, is_path = fit.draws[name].numpy(force=True), fit.timeline(name) is not None
         for label, columns in rows_of(name, draws, is_path) if draws.size else ():
@@ -53,8 +54,7 @@ def summary(mcmc: Any) -> Table:
         *fit.problems,
         *_rounding_problems(fit),
         *sampler_problems(fit.diagnostics, fit.chains * fit.length, lambda: scheme_advice(fit)),
-        *different_levels(fit),
-        *misfit_problems(fit),
+        *of_model,
         *(of_mixing := [] if fit.is_approximate else [*_mixing_problems(fit, rows, stuck)]),
     ]
     if of_mixing and not any(found.get("divergences") for found in fit.diagnostics):
@@ -103,7 +103,7 @@ def _row(columns: np.ndarray, is_many: bool) -> Row:
     if not np.isfinite(columns).all():
         worst = [math.nan] * 3
     elif moving.any():
-        found = mixing(columns if moving.all() else columns[..., moving])
+        found = mixing.mixing(columns, np.flatnonzero(moving))
         worst = [found.ess_bulk.min(), found.ess_tail.min(), found.r_hat.max()]
     return Row(*(value if value is None else float(value) for value in moments + worst))
 
