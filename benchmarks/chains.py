@@ -3,7 +3,9 @@
 import numpy as np
 
 from .fresh import in_fresh_process
-from .scoring import SEEDS, figure, publish, table
+from .scoring import figure, publish, table
+
+SEEDS = range(9)  # runs are short, and the ratio is near one
 
 
 def main():

@@ -12,9 +12,9 @@ import numpy as np
 
 from .fresh import in_fresh_process
 from .peers import WORKLOADS
-from .scoring import DOCS, SEEDS, figure, publish, table
+from .scoring import DOCS, figure, publish, table
 
-RELEASE = "8c0e426"
+RELEASE, SEEDS = "8c0e426", range(5)
 HEADER = ["", "set-up and warm-up, s", RELEASE, "sooner by"]
 
 

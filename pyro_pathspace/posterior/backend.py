@@ -19,6 +19,7 @@ from .target import Target, gradients
 from .walk import FromVector, Walk
 
 _USUAL_GRADIENTS = 20_000
+Answer = tuple[float, np.ndarray]
 Results = tuple[torch.Tensor, Sequence[torch.Tensor]]
 # Runs the model at a flat vector and a heat, and gives a number and some tensors.
 Readout = Callable[[torch.Tensor, torch.Tensor], Results]
@@ -63,12 +64,12 @@ class Backend:
 
     def build(self, readout: Readout, points: Sequence[np.ndarray]) -> Function:
         """Traces at the first of ``points``, and compares at all of them."""
-        eager = self._eager(readout, points[0])
+        eager, first = self._eager(readout, points[0])
         if not self.is_native:
             return eager
         try:
             native = self._native(readout, points[0])
-            _compare(native, eager, points)
+            _compare(native, points, [first, *map(eager, points[1:])])
         except Unsupported as cause:
             self._fall_back(cause, points[0])
             return eager
@@ -80,7 +81,7 @@ class Backend:
         try:
             for native, eager in self._compiled:
                 if native.input_size == x.size:
-                    _compare(native, eager, [x])
+                    _compare(native, [x], [eager(x)])
         except Unsupported as cause:
             self._fall_back(cause, x)
             self._compiled = []
@@ -131,16 +132,18 @@ class Backend:
         tracer.refuse_caught_failures(rerun)
         return tracer.compile(value, outputs)
 
-    def _eager(self, readout: Readout, example: np.ndarray) -> PythonFunction:
-        def read(x: np.ndarray) -> tuple[float, np.ndarray]:
+    def _eager(self, readout: Readout, example: np.ndarray) -> tuple[PythonFunction, Answer]:
+        """With its answer at the example, where any error is the user's to see."""
+
+        def read(x: np.ndarray) -> Answer:
             with evaluating():
                 value, outputs = readout(torch.tensor(x), torch.tensor(self._heat))
                 flat = [output.detach().double().reshape(-1) for output in outputs]
             return value.item(), torch.cat(flat).numpy() if flat else np.empty(0)
 
-        size = read(example)[1].size
+        size = (first := read(example))[1].size
 
-        def read_or_reject(x: np.ndarray) -> tuple[float, np.ndarray]:
+        def read_or_reject(x: np.ndarray) -> Answer:
             try:
                 if np.isfinite(x).all():
                     return read(x)
@@ -149,11 +152,10 @@ class Backend:
                     raise
             return math.nan, np.full(size, math.nan)
 
-        return PythonFunction(read_or_reject, example.size, size)
+        return PythonFunction(read_or_reject, example.size, size), first
 
 
-def _compare(native: Function, eager: Function, points: Sequence[np.ndarray]) -> None:
-    answers = [*map(eager, points)]  # first, while LLVM is still at work
+def _compare(native: Function, points: Sequence[np.ndarray], answers: Sequence[Answer]) -> None:
     for x, expected in zip(points, answers, strict=True):
         found = native(x)
         if not (math.isfinite(expected[0]) and np.isfinite(expected[1]).all()):
@@ -172,8 +174,8 @@ def _compare(native: Function, eager: Function, points: Sequence[np.ndarray]) ->
 
 
 def _close(
-    expected: tuple[float, np.ndarray],
-    found: tuple[float, np.ndarray],
+    expected: Answer,
+    found: Answer,
     value_slack: float,
     vector_slack: float,
 ) -> bool:

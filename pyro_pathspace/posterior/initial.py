@@ -111,6 +111,16 @@ class FromValues(Walk):
         return invert(path).detach()  # type: ignore[no-any-return]
 
 
+class Unsolved(FromValues):
+    """Every Diffusion stays at its start, which is enough to show shapes and dtypes."""
+
+    def to_path(
+        self, site: Site, x: torch.Tensor, start: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        law = site.law
+        return law.from_time_first(law.pinned_values(start)).clone(), torch.zeros(())
+
+
 class Locating(FromValues):
     """Finds only the coordinates of given values. It does not solve for a path that it has."""
 

@@ -25,7 +25,7 @@ from ..widening import ON_A_GPU, active_widening
 from .as_written import doubt_widening
 from .effects import find_effects
 from .evaluation import NUMERICAL_FAILURES, evaluating, is_bad_index, is_numerical_failure
-from .initial import FromValues, InitStrategy, Locating, near_origin, near_prior_median
+from .initial import FromValues, InitStrategy, Locating, Unsolved, near_origin, near_prior_median
 from .misreading import doubt_sites
 from .replay import Replay
 from .site import Site
@@ -179,7 +179,7 @@ class Target:
         """The widest dtype of the latent sites when the model runs as it was written."""
         dtype = torch.get_default_dtype()
         plan = Plan(self.plan.gibbs_sites, admit=self.plan.admit)
-        walk = FromValues(plan, {}, roughness=0.0)
+        walk = Unsolved(plan, {}, roughness=0.0)
         # Whatever goes wrong here is either met again in float64, or cured by it.
         quiet = contextlib.suppress(Exception)
         with MODEL_LOCK, quiet, collecting(), pyro.validation_enabled(False), poutine.block():

@@ -54,7 +54,7 @@ class TreeFunction:
 
     def use(self, settings: Any) -> None:
         if settings is not self.settings:
-            leaves = tree_flatten(settings)[0]
+            leaves = _leaves(settings)
             for k, (old, new) in enumerate(zip(self._leaves, leaves, strict=True)):
                 if new is not old:
                     self.native.parameters[str(k)][...] = new
@@ -66,3 +66,11 @@ class TreeFunction:
         value, flat = self.native(x)
         places = zip(self.spans, self._shapes, strict=True)
         return value, tree_unflatten([flat[at].reshape(shape) for at, shape in places], self._tree)
+
+
+def _leaves(tree: Any) -> list[Any]:
+    """As ``tree_flatten`` gives them, which takes as long as a small model's gradient."""
+    leaves: list[Any] = []
+    for child in tree.values() if isinstance(tree, dict) else tree:
+        leaves += _leaves(child) if isinstance(child, (tuple, dict)) else (child,)
+    return leaves

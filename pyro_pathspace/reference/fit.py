@@ -54,6 +54,11 @@ class Prober:
         potential.use(reference)
         return potential
 
+    def trace_ahead(self, like: Reference) -> None:
+        """For references of this form, unless the potential is too large to keep."""
+        if self.layout.size <= _LARGEST_KEPT:
+            self.potential(like)
+
 
 class Fitter(Prober):
     rng: np.random.Generator

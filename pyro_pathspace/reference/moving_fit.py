@@ -42,11 +42,9 @@ def fit_moving(
     if not paths or found.value == math.inf or fitter.layout.parameters == fitter.layout.discrete:
         return fitted
     features = _choose_features(fitter, fitted, 0.05 if is_final else 1e-9)
-    indices = [features.indices(fitter.groups, b.shape[1]) for b in fitter.layout.blocks]
-    if not any(map(len, indices)):
+    unmoved = able_to_move(fitter, fitted, features)
+    if unmoved is fitted:
         return fitted
-    responses = tuple(still(p, len(i)) for p, i in zip(paths, indices, strict=True))
-    unmoved = Reference(metric, paths, responses, features)
     without = score(fitter.potential(unmoved), fitter.probes).energies
     # The old response gives first guesses, unless a block has changed its kind.
     is_alike = features.diagonal == reference.features.diagonal
@@ -56,6 +54,14 @@ def fit_moving(
     with_it = score(fitter.potential(moving), fitter.probes).energies
     moving = moving if np.mean(with_it < without + 1) >= 0.3 else unmoved
     return _corrected_if_worthwhile(fitter, moving, _TOLERABLE_MISFIT[is_final])
+
+
+def able_to_move(fitter: Fitter, fitted: Reference, features: Features) -> Reference:
+    """With a response of zero to each of the features, if there are any."""
+    counts = [len(features.indices(fitter.groups, b.shape[1])) for b in fitter.layout.blocks]
+    if not any(counts):
+        return fitted
+    return fitted._replace(responses=tuple(map(still, fitted.paths, counts)), features=features)
 
 
 def _on_axes(

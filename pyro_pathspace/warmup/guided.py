@@ -68,6 +68,10 @@ class Guided:
         self._model.use(surrogates)
         return self.prober.potential(Reference(metric))
 
+    def compile_ahead(self) -> None:
+        zeros = np.zeros(self.layout.parameters)
+        self.prober.trace_ahead(Reference(Metric.diagonal(self.prober.groups, zeros, zeros + 1)))
+
     def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]:
         model, (starts, may_move, report) = self._model, outset
         self.prober.draw_probes(min(self.budget.probe_pairs, 4), rng)

@@ -18,7 +18,7 @@ from ..reference.gaussian import brownian, still
 from ..reference.low_rank import rank_for
 from ..reference.metric_fit import first_scales, rescale, straighten
 from ..reference.modes import find_centres, find_posterior
-from ..reference.moving_fit import fit_moving
+from ..reference.moving_fit import able_to_move, fit_moving
 from ..reference.potential import Potential, Reference
 from ..reference.tails import is_walled, refitted_everywhere
 from ..reference.transport import Features
@@ -27,6 +27,7 @@ from .kind import Findings, Outset, Place, Refit, Window, typical_point
 from .prior import Prior
 from .trial import most_helpful
 
+MOST_INTERPOLATED = 12  # parameters; each takes fits of its own to either side
 _SEARCH_BUDGET, _LEAST_CALLS = 1e6, 5000  # microseconds; potentials
 _SPOT_CHECKS = 8  # further starts for the paths, at most
 _CHEAP = 32  # microseconds: the number of those, times the cost of a gradient
@@ -50,6 +51,16 @@ class Interpolated(Prior):
     def budget(self) -> Budget:
         size, each = self.layout.size, 0.024 if self.fitter.paths.has_solve else 0.012
         return Budget(size, max(2 + each * size, super().budget.gradient))
+
+    def compile_ahead(self) -> None:
+        """A search's paths come to move with every parameter, as a rule."""
+        fitter, discrete = self.fitter, self.layout.discrete
+        shared = tuple(int(j) for j in fitter.groups.shared if j >= discrete)
+        if len(shared) <= MOST_INTERPOLATED and not any(self._ranks):
+            fixed = self._unfitted()._replace(paths=fitter.paths.prior)
+            fitter.trace_ahead(
+                able_to_move(fitter, fixed, Features(shared, fitter.groups.in_plate))
+            )
 
     def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]:
         starts, may_move, report = outset

@@ -123,6 +123,9 @@ class Kind(Protocol):
     @property
     def is_native(self) -> bool: ...
 
+    def compile_ahead(self) -> None:
+        """What a search will probably need, so that forked chains can share it."""
+
     def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]: ...
 
     def refit(self, place: Place, window: Window, rng: np.random.Generator) -> Refit: ...

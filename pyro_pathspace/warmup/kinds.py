@@ -14,11 +14,9 @@ from ..posterior.guided_model import GuidedModel, can_be_guided
 from ..precision import fixed_randomness
 from ..reference.gaussian import WIDEST_BAND
 from .guided import Guided
-from .interpolated import Interpolated
+from .interpolated import MOST_INTERPOLATED, Interpolated
 from .kind import Kind
 from .prior import Prior, Request
-
-_MOST_INTERPOLATED = 12  # parameters; each takes fits of its own to either side
 
 
 class Kinds:
@@ -71,7 +69,7 @@ class Kinds:
         return [kind for kind in vars(self).values() if isinstance(kind, Prior)]
 
     def compile_first(self) -> None:
-        next(filter(None, self.to_search(may_move=True)))
+        next(filter(None, self.to_search(may_move=True))).compile_ahead()
 
     def to_search(self, may_move: bool) -> Iterator[Kind | None]:
         """Interpolation is cheap, but suits only scalar Euler paths with even noise, and few θ."""
@@ -80,7 +78,7 @@ class Kinds:
         if (
             set(target.plan.systems.values()) != {UnitVolatility}
             or any(block.shape[0] > 1 for block in target.layout.blocks)
-            or target.layout.parameters > _MOST_INTERPOLATED
+            or target.layout.parameters > MOST_INTERPOLATED
             or target.plan.effects
             or not all(target.example.sites[n].law.scheme.is_plain for n in target.plan.systems)
         ):

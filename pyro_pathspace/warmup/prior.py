@@ -94,6 +94,9 @@ class Prior:
             reference = rescale(self.prober, reference, np.array([potential.locate(x) for x in xs]))
         return reference
 
+    def compile_ahead(self) -> None:
+        self.prober.trace_ahead(self._unfitted())
+
     def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]:
         """The chain is left to find the posterior, from the first start's parameters."""
         x = np.zeros(self.layout.size)
