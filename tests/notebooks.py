@@ -13,6 +13,8 @@ TUTORIALS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
 def execute(path, short):
     notebook = nbformat.read(path, as_version=4)
     environment = {**os.environ, "SHORT_RUN": "1" * short, "PYTHONWARNINGS": "ignore:IProgress"}
+    if short:  # the other core is busy with tests
+        environment["OMP_NUM_THREADS"] = "1"
     NotebookClient(notebook, timeout=900, record_timing=False).execute(env=environment)
     return notebook
 
