@@ -8,6 +8,7 @@ import torch
 
 from benchmarks.linear_models import ou_model, simulated
 from pyro_pathspace import cache
+from pyro_pathspace.background import finish_background
 from pyro_pathspace.compiler import machine
 
 from .helpers import fit, run_script
@@ -29,7 +30,7 @@ print(mcmc.get_samples()["x"].sum().item())
 
 @pytest.fixture
 def compilations(tmp_path, monkeypatch):
-    machine.finish_compiling()
+    finish_background()
     monkeypatch.setenv("PYRO_PATHSPACE_CACHE", str(tmp_path / "cache"))
     machine._code_for.cache_clear()
     texts, compile_text = [], machine._object_code

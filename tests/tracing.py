@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from pyro_pathspace.background import finish_background
 from pyro_pathspace.compiler import Tracer
-from pyro_pathspace.compiler.machine import finish_compiling
 
 
 def value_and_gradient(function, x):
@@ -22,7 +22,7 @@ def compiled(function, example):
         value, outputs = value_and_gradient(function, x)
     tracer.refuse_caught_failures(lambda: function(torch.tensor(example)))
     function = tracer.compile(value, outputs)
-    finish_compiling()
+    finish_background()
     return function
 
 

@@ -45,6 +45,11 @@ class Function:
         raise NotImplementedError
 
     @property
+    def is_native(self) -> bool:
+        """Whether it, and all that it calls, is compiled."""
+        return self.operations < math.inf
+
+    @property
     def link(self) -> np.ndarray:
         """Both addresses, bit for bit, as a parameter for code that calls this function."""
         return np.array([self.address, self.work_address], np.uint64).view(np.float64)

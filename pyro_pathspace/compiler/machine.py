@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
 import enum
 import functools
-import os
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 
 from .. import cache
+from ..background import in_background
 
 _LOCK = threading.Lock()
 _REMEMBERED = 64  # pieces of code, so that a process with no cache folder compiles each once
@@ -78,27 +75,11 @@ def _code_for(text: str, effort: Effort) -> bytes:
     return code
 
 
-class Compiling(threading.Thread):
-    """LLVM needs no interpreter lock, so tracing can go on meanwhile."""
-
-    def __init__(self, load: Callable[[], list[int]]) -> None:
-        super().__init__()
-        self._load, self.addresses = load, Future[list[int]]()
-
-    def run(self) -> None:
-        try:
-            self.addresses.set_result(self._load())
-        except BaseException as error:
-            self.addresses.set_exception(error)
-
-
 class MachineCode:
-    """Made on another thread. Addresses are valid for as long as this object lives."""
+    """Made while tracing goes on. Addresses are valid for as long as this object lives."""
 
     def __init__(self, text: str, effort: Effort, entries: int = 1) -> None:
-        thread = Compiling(functools.partial(self._load, text, effort, entries))
-        self._addresses = thread.addresses
-        thread.start()
+        self._addresses = in_background(functools.partial(self._load, text, effort, entries))
 
     def _load(self, text: str, effort: Effort, entries: int) -> list[int]:
         with _LOCK:
@@ -115,20 +96,3 @@ class MachineCode:
 
 def entry_name(number: int) -> str:
     return f"entry{number or ''}"
-
-
-def finish_compiling() -> None:
-    for thread in threading.enumerate():
-        if isinstance(thread, Compiling):
-            thread.addresses.exception()
-
-
-def _before_a_fork() -> None:
-    """A copy would wait for ever for a thread that it lacks. Ctrl-C cannot stop a fork."""
-    while True:
-        with contextlib.suppress(KeyboardInterrupt):
-            return finish_compiling()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_a_fork)

@@ -24,9 +24,10 @@ def _driver_of(kernel: object) -> Any:
     return None
 
 
-def draws_the_driver_keeps(kernel: object) -> int:
+def draws_and_chains(kernel: object) -> tuple[int, int]:
+    """That the driver will keep. With no driver there are no draws."""
     driver = _driver_of(kernel)
-    return 0 if driver is None else int(driver.num_samples * getattr(driver, "num_chains", 1))
+    return int(getattr(driver, "num_samples", 0)), int(getattr(driver, "num_chains", 1))
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from ..sampler.native import compile_ahead
 from ..sampler.options import Options
 from ..sampler.tuning import Settings
 from . import snapshot
-from .driver import draws_the_driver_keeps, search_bar
+from .driver import draws_and_chains, search_bar
 from .gibbs import GibbsFn
 from .memory import require_room
 from .params import Codec, Params, ToParams
@@ -121,7 +121,8 @@ class PathspaceHMC(MCMCKernel):
         self._run, self._record = None, None
         compile_ahead()
         self._codec = self._recipe.prepare(args, kwargs, workers=1)
-        require_room(self._codec, draws_the_driver_keeps(self), self._recipe.options.fitted)
+        self._draws, chains = draws_and_chains(self)
+        require_room(self._codec, self._draws * chains, self._recipe.options.fitted)
         for message in self._codec.target.doubts:
             doubt(message)
         self._warmup_steps = warmup_steps
@@ -184,13 +185,13 @@ class PathspaceHMC(MCMCKernel):
         run = self._started()
         if not run.codec.is_last(params):
             run.move_to(params)
-        return run.next_params()
+        return run.next_params(self._draws)
 
     def logging(self) -> dict[str, str]:
-        if self._run is None or not self._run.chain.moves:
+        if self._run is None or not (moves := self._run.warmup.chain.moves):  # with no wait
             return {}
         return {
-            "step size": f"{self._run.chain.moves[-1].step_size:.2e}",
+            "step size": f"{moves[-1].step_size:.2e}",
             "acc. prob": f"{self._run.record.acceptance_rate:.3f}",
         }
 

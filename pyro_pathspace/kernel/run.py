@@ -2,32 +2,25 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
-from ..sampler.chain import Chain, Tally
+from ..sampler.chain import Chain
 from ..warmup.kind import Outset, Report
 from ..warmup.kinds import Kinds
 from ..warmup.prior import Request
 from ..warmup.sequence import Warmup
 from .gibbs import UserGibbs
+from .lead import Drawn, Lead
 from .params import Codec, Params, Parcel
 from .recipe import Recipe
 from .record import Record
 
-_STARTS, _LONGEST_LEAD = 6, 16
-
-
-class _Drawn(NamedTuple):
-    row: np.ndarray
-    """Of the chain's trail."""
-    parcel: Parcel
-    tally: Tally
+_STARTS = 6
 
 
 def starting_points(codec: Codec, values: Params, warmup_steps: int) -> list[np.ndarray]:
@@ -37,8 +30,8 @@ def starting_points(codec: Codec, values: Params, warmup_steps: int) -> list[np.
 class Run:
     """Compiles at ``points``. Then ``begin`` a chain, or ``adopt`` one, as often as needed."""
 
-    _lead: int
-    _shown: _Drawn | None
+    _lead: Lead | None = None
+    _shown: Drawn | None = None
 
     def __init__(
         self, codec: Codec, recipe: Recipe, warmup_steps: int, points: Sequence[np.ndarray]
@@ -53,6 +46,9 @@ class Run:
 
     @property
     def chain(self) -> Chain:
+        """It may be ahead of the draws handed out, but is at rest."""
+        if self._lead:
+            self._lead.wait()
         return self.warmup.chain
 
     def new_warmup(self) -> Warmup:
@@ -71,7 +67,7 @@ class Run:
     def adopt(self, warmup: Warmup, warmup_left: int, record: Record) -> None:
         self.warmup, self.warmup_left, self.record = warmup, warmup_left, record
         self._iterations = warmup.iterations()
-        self._drop_lead()
+        self._lead = self._shown = None
         self.at_rest = True
         """False within a stage of warm-up, whose tuners hold state of their own."""
 
@@ -80,26 +76,20 @@ class Run:
         draws = kind.draws(self._shown.row[None]) if self._shown else kind.draw(self.chain.state)
         return self.codec.hand_out(*self.codec.parcels(np.atleast_2d(draws)))
 
-    def next_params(self) -> Params:
-        """A call of native code costs more than a small model's draw, so those are made ahead.
-
-        The longer a caller has left the chain alone, the more are.
-        """
-        chain = self.chain
-        if self.warmup_left or chain.gibbs:
-            self.iterate()
-            return self.params()
-        if not self._ahead:
-            trail, tallies = next(chain.batches(chain.sweeps * self.recipe.thin, self._lead))
-            parcels = self.codec.parcels(self.warmup.kind.draws(trail))
-            self._ahead.extend(map(_Drawn, trail, parcels, tallies))
-            self._lead = min(self._lead + 1, _LONGEST_LEAD)
-        self._shown = self._ahead.popleft()
+    def next_params(self, wanted: int = 0) -> Params:
+        """:param wanted: How many draws will follow warm-up in all, if that is known."""
+        if self._lead is None:
+            if self.warmup_left or self.chain.gibbs:
+                self.iterate()
+                return self.params()
+            left = max(wanted - len(self.record.per_draw), 0)
+            self._lead = Lead(self.chain, self.recipe.thin, self._parcels, left)
+        self._shown = next(self._lead)
         self.record.add(self._shown.tally)
         return self.codec.hand_out(self._shown.parcel)
 
-    def _drop_lead(self) -> None:
-        self._ahead, self._lead, self._shown = deque[_Drawn](), 1, None
+    def _parcels(self, trail: np.ndarray) -> list[Parcel]:
+        return self.codec.parcels(self.warmup.kind.draws(trail))
 
     def sample(self, count: int, is_over: Callable[[], bool] = lambda: False) -> np.ndarray:
         """A row for each draw after warm-up: at least one, and at most ``count``."""
@@ -115,14 +105,14 @@ class Run:
         return np.vstack(rows)
 
     def move_to(self, params: Mapping[str, Any]) -> None:
-        codec, kind = self.codec, self.warmup.kind
+        codec, kind, chain = self.codec, self.warmup.kind, self.chain
         missing = sorted(set(codec.target.latent_names) - set(params))
         if missing:
             raise ValueError(f"params lacks the latent sites {missing}.")
-        x = self._shown.row[: kind.layout.size] if self._shown else self.chain.state.x
+        x = self._shown.row[: kind.layout.size] if self._shown else chain.state.x
         values = codec.values(codec.made_whole(params, partial(kind.values_at, x)))
-        self.chain.place(kind.locate(values), "the given params")
-        self._drop_lead()
+        chain.place(kind.locate(values), "the given params")
+        self._lead = self._shown = None
 
     def iterate(self) -> None:
         if self.warmup_left == 0:

@@ -52,11 +52,20 @@ class Chain:
     def __post_init__(self) -> None:
         self.tally = Tally()
 
+    @property
+    def _loops_natively(self) -> bool:
+        is_tempered = self.jumps is not None and self.potential is not self.jumps.own
+        return not (self.gibbs or is_tempered or any(move.doublings for move in self.moves))
+
+    @property
+    def needs_no_python(self) -> bool:
+        """Within ``iterate``, which may then run on any thread."""
+        return self._loops_natively and self.potential.is_native
+
     def iterate(self, sweeps: int, count: int = 1, trail: np.ndarray = NO_TRAIL) -> list[Tally]:
         """Iterations of so many sweeps. Each fills a row of any ``trail`` with its flat vector,
         and what the potential carries after that."""
-        is_tempered = self.jumps is not None and self.potential is not self.jumps.own
-        if not (self.gibbs or is_tempered or any(move.doublings for move in self.moves)):
+        if self._loops_natively:
             run = self.jumps.iterate if self.jumps else partial(iterate, self.potential)
             self.state, rows = run(self.state, self.moves, self.rng, sweeps, count, trail)
             cost = self.potential.cost

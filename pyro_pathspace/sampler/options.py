@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import asdict, dataclass
 from itertools import pairwise
 
@@ -59,7 +58,7 @@ class Budget:
     @classmethod
     def of(cls, size: int, function: Function, gradients: int = 1) -> Budget:
         """For a function that takes so many gradients of the model."""
-        if function.operations == math.inf:  # it runs eagerly
+        if not function.is_native:
             return cls(size, 2000 + 0.012 * size)
         return cls(size, (2 + 0.006 * size + _MICROSECONDS * function.operations) / gradients, 400)
 

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from tqdm import TMonitor
 
-from ..compiler.machine import Compiling, finish_compiling
+from ..background import Background, finish_background
 
 _AT_ONCE = 8  # tasks for each worker; each takes an open file
 _inherited: list[Callable[..., Any]] = []
@@ -31,7 +31,7 @@ def may_fork() -> bool:
     return (
         sys.platform == "linux"
         and hasattr(os, "memfd_create")
-        and all(isinstance(thread, TMonitor | Compiling) for thread in others)
+        and all(isinstance(thread, TMonitor | Background) for thread in others)
         and not multiprocessing.current_process().daemon
         and not torch.accelerator.is_available()  # autograd then keeps threads of its own
     )
@@ -86,7 +86,7 @@ class Forked:
         try:
             if self._pool is None or len(tasks) > len(self._mailboxes):
                 self.close()
-                finish_compiling()  # here, Ctrl-C is still heard
+                finish_background()  # here, Ctrl-C is still heard
                 self._mailboxes += (os.memfd_create("result") for _ in tasks)
                 context = multiprocessing.get_context("fork")
                 self._pool = ProcessPoolExecutor(self._count, context, _settle_in)
