@@ -15,18 +15,15 @@ def split(draws: np.ndarray) -> np.ndarray:
     return np.concatenate([draws[:, :half], draws[:, draws.shape[1] - half :]])
 
 
-def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Within chains, and overall."""
-    length = draws.shape[1]
-    within = draws.var(1, ddof=1).mean(0)
-    between = draws.mean(1).var(0, ddof=1) if len(draws) > 1 else 0.0
-    return within, within * (length - 1) / length + between
-
-
 def scale_reduction(draws: np.ndarray) -> np.ndarray:
-    within, overall = _variances(draws)
+    return reduction_from(draws.mean(1), draws.var(1, ddof=1).mean(0), draws.shape[1])
+
+
+def reduction_from(means: np.ndarray, within: np.ndarray, length: int) -> np.ndarray:
+    """R-hat, given each chain's means, and the variances within chains."""
+    between = means.var(0, ddof=1) if len(means) > 1 else 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.asarray(np.sqrt(overall / within))
+        return np.asarray(np.sqrt((length - 1) / length + between / within))
 
 
 def autocorrelation_time(draws: np.ndarray) -> np.ndarray:
@@ -38,21 +35,19 @@ def autocorrelation_time(draws: np.ndarray) -> np.ndarray:
     sums = [
         np.einsum("ijk,ijk->i", centred[..., lag:], centred[..., : length - lag]) for lag in lags
     ]
-    return times_from(centred, means, np.array(sums), slice(None)).reshape(draws.shape[2:])
+    return times_from(centred, means, np.array(sums)).reshape(draws.shape[2:])
 
 
-def times_from(
-    centred: np.ndarray, means: np.ndarray, sums: np.ndarray, wanted: np.ndarray | slice
-) -> np.ndarray:
-    """Of the ``wanted`` columns of ``(columns, chains, draws)``, given sums of lagged products.
+def times_from(centred: np.ndarray, means: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Of ``(columns, chains, draws)``, given sums of lagged products.
 
     Most sequences end within the first lags, and need no Fourier transform.
     """
-    columns, (_, chains, length) = np.arange(len(centred))[wanted], centred.shape
-    between = means[wanted].var(1, ddof=1) if chains > 1 else np.zeros(len(columns))
-    times, goes_on = _geyer(sums[:, wanted] / (chains * length), between, length)
+    columns, chains, length = centred.shape
+    between = means.var(1, ddof=1) if chains > 1 else np.zeros(columns)
+    times, goes_on = _geyer(sums / (chains * length), between, length)
     if goes_on.any():
-        spectrum = torch.fft.rfft(torch.from_numpy(centred[columns[goes_on]]), 2 * length)
+        spectrum = torch.fft.rfft(torch.from_numpy(centred[goes_on]), 2 * length)
         sums = torch.fft.irfft((spectrum * spectrum.conj()).mean(1))[:, :length].numpy()
         times[goes_on] = _geyer(sums.T / length, between[goes_on], length)[0]
     return np.asarray(np.maximum(times, 1 / np.log10(chains * length)))

@@ -22,17 +22,22 @@ _FROM_LIBM = (
 FUNCTIONS = (*ELEMENTARY, *_INTRINSICS, *_FROM_LIBM)
 
 
-class Instructions:
-    """Values are ``lanes`` wide. What the function calls is added to ``declarations``."""
-
-    def __init__(self, declarations: set[str]) -> None:
-        self.declarations, self.lanes = declarations, 1
+class Lines:
+    def __init__(self) -> None:
         self.lines: list[str] = []
 
     def value(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
+
+
+class Instructions(Lines):
+    """Values are ``lanes`` wide. What the function calls is added to ``declarations``."""
+
+    def __init__(self, declarations: set[str]) -> None:
+        super().__init__()
+        self.declarations, self.lanes = declarations, 1
 
     def wide(self, kind: str = "double") -> str:
         return kind if self.lanes == 1 else f"<{self.lanes} x {kind}>"

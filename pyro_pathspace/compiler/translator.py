@@ -12,6 +12,7 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 from .elementary import number
+from .instructions import Lines
 from .ir import serial_numbers
 from .records import call_at, element_of, fields_of, words_of
 
@@ -84,30 +85,22 @@ def _returned(kind: Any) -> str:
     return f"{{{', '.join(words_of(kind))}}}"
 
 
-class _Code:
-    def __init__(self) -> None:
-        self.lines: list[str] = []
-
-    def emit(self, instruction: str) -> str:
-        name = f"%v{len(self.lines)}"
-        self.lines.append(f"{name} = {instruction}")
-        return name
-
+class _Code(Lines):
     def moved(self, address: str, by: str, unit: str = "double") -> str:
-        return self.emit(f"getelementptr inbounds {unit}, ptr {address}, i64 {by}")
+        return self.value(f"getelementptr inbounds {unit}, ptr {address}, i64 {by}")
 
     def load(self, kind: Any, cells: Sequence[str]) -> _Value:
         pairs = zip(words_of(kind), cells, strict=True)
-        return _Value(kind, [self.emit(f"load {word}, ptr {cell}") for word, cell in pairs])
+        return _Value(kind, [self.value(f"load {word}, ptr {cell}") for word, cell in pairs])
 
     def load_all(self, kind: Any, address: str) -> _Value:
         later = [self.moved(address, str(k)) for k in range(1, len(words_of(kind)))]
         return self.load(kind, [address, *later])
 
     def call(self, name: str, given: Sequence[_Value], result: Any) -> _Value:
-        found = self.emit(f"call {_returned(result)} {name}({', '.join(_typed(*given))})")
+        found = self.value(f"call {_returned(result)} {name}({', '.join(_typed(*given))})")
         places = range(len(words_of(result)))
-        parts = [self.emit(f"extractvalue {_returned(result)} {found}, {k}") for k in places]
+        parts = [self.value(f"extractvalue {_returned(result)} {found}, {k}") for k in places]
         return _Value(result, parts)
 
 
@@ -148,7 +141,7 @@ class _Translator(_Code):
 
     def cast(self, value: _Value, kind: Any) -> _Value:
         if kind is float and value.kind in (int, bool):
-            return _Value(float, [self.emit(f"sitofp i64 {value.only} to double")])
+            return _Value(float, [self.value(f"sitofp i64 {value.only} to double")])
         if words_of(value.kind) != words_of(kind):
             raise TypeError(f"{self.routine.__name__} uses {value.kind} as {kind}")
         return _Value(kind, value.parts)
@@ -163,10 +156,10 @@ class _Translator(_Code):
         return self.moved(vector.parts[0], self.of(index, int).only, unit)
 
     def holds(self, node: Any) -> str:
-        return self.emit(f"icmp ne i64 {self.of(node, int).only}, 0")
+        return self.value(f"icmp ne i64 {self.of(node, int).only}, 0")
 
     def truth(self, comparison: str) -> _Value:
-        return _Value(int, [self.emit(f"zext i1 {self.emit(comparison)} to i64")])
+        return _Value(int, [self.value(f"zext i1 {self.value(comparison)} to i64")])
 
     def assign(self, target: Any, value: _Value) -> None:
         if isinstance(target, ast.Tuple):
@@ -183,9 +176,9 @@ class _Translator(_Code):
                 self.lines.append(f"store {part}, ptr {cell}")
         elif isinstance(target.slice, ast.Slice):
             into, length = self.of(target).parts
-            size = self.emit(f"mul i64 {length}, 8")
+            size = self.value(f"mul i64 {length}, 8")
             self.module.declarations["declare ptr @memmove(ptr, ptr, i64)"] = None
-            self.emit(f"call ptr @memmove(ptr {into}, ptr {value.parts[0]}, i64 {size})")
+            self.value(f"call ptr @memmove(ptr {into}, ptr {value.parts[0]}, i64 {size})")
         else:
             cell = self.place(self.of(target.value), target.slice)
             self.lines.append(f"store double {self.cast(value, float).only}, ptr {cell}")
@@ -216,7 +209,7 @@ class _Translator(_Code):
     def do_return(self, node: Any) -> None:
         kind, whole = _returned(self.result), "poison"
         for k, part in enumerate(_typed(self.of(node.value, self.result))):
-            whole = self.emit(f"insertvalue {kind} {whole}, {part}, {k}")
+            whole = self.value(f"insertvalue {kind} {whole}, {part}, {k}")
         self.lines += f"ret {kind} {whole}", f"{self.labels()[0]}:"
 
     def do_if(self, node: Any) -> None:
@@ -235,10 +228,10 @@ class _Translator(_Code):
         """Over ``range(count)``."""
         count, cell = self.of(node.iter.args[0], int).only, self.cell("i64")
         self.lines.append(f"store i64 0, ptr {cell}")
-        with self.loop(lambda: self.emit(f"icmp slt i64 {self.load(int, [cell]).only}, {count}")):
+        with self.loop(lambda: self.value(f"icmp slt i64 {self.load(int, [cell]).only}, {count}")):
             self.assign(node.target, index := self.load(int, [cell]))
             self.run(node.body)
-            self.lines.append(f"store i64 {self.emit(f'add i64 {index.only}, 1')}, ptr {cell}")
+            self.lines.append(f"store i64 {self.value(f'add i64 {index.only}, 1')}, ptr {cell}")
 
     def outside(self, node: Any) -> Any:
         """What a name means in the routine's module; None for a variable."""
@@ -279,7 +272,7 @@ class _Translator(_Code):
             return _Value(vector.kind, [address, stop])
         start = self.of(at.lower, int).only
         address = self.moved(address, start, _returned(element_of(vector.kind)))
-        return _Value(vector.kind, [address, self.emit(f"sub i64 {stop}, {start}")])
+        return _Value(vector.kind, [address, self.value(f"sub i64 {stop}, {start}")])
 
     def alike(self, *nodes: Any, is_real: bool = False) -> tuple[Any, list[str]]:
         values = [*map(self.of, nodes)]
@@ -293,13 +286,13 @@ class _Translator(_Code):
             return self.intrinsic(name, operands)
         real = f"f{name} contract{' reassoc' * may_reorder} double"
         operation = f"{name} i64" if kind is int else real
-        return _Value(kind, [self.emit(f"{operation} {', '.join(operands)}")])
+        return _Value(kind, [self.value(f"{operation} {', '.join(operands)}")])
 
     def intrinsic(self, name: str, operands: list[str]) -> _Value:
         head, kinds = f"double @llvm.{name}.f64", ["double"] * len(operands)
         self.module.declarations[f"declare {head}({', '.join(kinds)})"] = None
         given = ", ".join(f"double {operand}" for operand in operands)
-        return _Value(float, [self.emit(f"call {head}({given})")])
+        return _Value(float, [self.value(f"call {head}({given})")])
 
     def of_unaryop(self, node: Any) -> _Value:
         if isinstance(node.op, ast.Not):
@@ -330,7 +323,7 @@ class _Translator(_Code):
         if called is len:
             return _Value(int, self.of(first).parts[1:])
         if called is int:
-            return _Value(int, [self.emit(f"fptosi double {self.of(first, float).only} to i64")])
+            return _Value(int, [self.value(f"fptosi double {self.of(first, float).only} to i64")])
         if called is math.isfinite:
             size = self.intrinsic("fabs", [self.of(first, float).only]).only
             return self.truth(f"fcmp olt double {size}, {number(math.inf)}")
@@ -338,8 +331,8 @@ class _Translator(_Code):
             return self.intrinsic(_INTRINSICS[called], [self.of(a, float).only for a in node.args])
         if called is call_at:
             address, *words = (_typed(self.of(argument))[0] for argument in node.args)
-            function = self.emit(f"inttoptr {address} to ptr")
-            return _Value(float, [self.emit(f"call double {function}({', '.join(words)})")])
+            function = self.value(f"inttoptr {address} to ptr")
+            return _Value(float, [self.value(f"call double {function}({', '.join(words)})")])
         hints = dict(fields_of(called))
         result = hints.pop("return", called)
         given = [self.of(a, kind) for a, kind in zip(node.args, hints.values(), strict=True)]

@@ -42,13 +42,21 @@ class Prober:
     def calls(self) -> int:
         return self._counter.calls
 
+    @property
+    def unfitted(self) -> Reference:
+        zeros = np.zeros(self.layout.parameters)
+        return Reference(Metric.diagonal(self.groups, zeros, zeros + 1))
+
     def potential(self, reference: Reference) -> Potential:
         if (potential := self._potentials.get(reference.form)) is None:
             self._kept = self._kept if self.layout.size <= _LARGEST_KEPT else []
             potential = Potential(
                 self.layout, self.density, reference, self._carried, self._counter
             )
-            potential.trace_inverse_ahead()
+            # Paths that do not yet move with the parameters are only a step in a search.
+            has_parameters = self.layout.parameters > self.layout.discrete
+            if reference.responses or not (reference.paths and has_parameters):
+                potential.trace_inverse_ahead()
             self._potentials[reference.form] = potential
             self._kept.append(potential)
         potential.use(reference)

@@ -42,8 +42,8 @@ def fit_moving(
     if not paths or found.value == math.inf or fitter.layout.parameters == fitter.layout.discrete:
         return fitted
     features = _choose_features(fitter, fitted, 0.05 if is_final else 1e-9)
-    unmoved = able_to_move(fitter, fitted, features)
-    if unmoved is fitted:
+    unmoved = _able_to_move(fitter, fitted, features)
+    if not unmoved.responses:
         return fitted
     without = score(fitter.potential(unmoved), fitter.probes).energies
     # The old response gives first guesses, unless a block has changed its kind.
@@ -56,7 +56,19 @@ def fit_moving(
     return _corrected_if_worthwhile(fitter, moving, _TOLERABLE_MISFIT[is_final])
 
 
-def able_to_move(fitter: Fitter, fitted: Reference, features: Features) -> Reference:
+def likely_form(fitter: Fitter) -> Reference | None:
+    """That of a search's reference, in which every parameter is a feature, as a rule."""
+    if len(shared := _candidates(fitter)) > _MOST_FEATURES:
+        return None
+    fixed = fitter.unfitted._replace(paths=fitter.paths.prior)
+    return _able_to_move(fitter, fixed, Features(shared, fitter.groups.in_plate))
+
+
+def _candidates(fitter: Fitter) -> tuple[int, ...]:
+    return tuple(int(j) for j in fitter.groups.shared if j >= fitter.layout.discrete)
+
+
+def _able_to_move(fitter: Fitter, fitted: Reference, features: Features) -> Reference:
     """With a response of zero to each of the features, if there are any."""
     counts = [len(features.indices(fitter.groups, b.shape[1])) for b in fitter.layout.blocks]
     if not any(counts):
@@ -200,7 +212,7 @@ def _choose_features(fitter: Fitter, reference: Reference, least_pull: float) ->
         change = fitter.paths.force(theta, reference.paths) - base
         return float(np.nan_to_num(np.linalg.norm(change), nan=np.inf))
 
-    pulls = {int(j): pull(j) for j in fitter.groups.shared if j >= fitter.layout.discrete}
+    pulls = {j: pull(j) for j in _candidates(fitter)}
     strongest = sorted((j for j in pulls if pulls[j] > least_pull), key=pulls.__getitem__)
     diagonal = tuple(k for k, markov in enumerate(reference.paths) if markov.is_diagonal)
     return Features(tuple(sorted(strongest[-room:])), fitter.groups.in_plate, diagonal=diagonal)

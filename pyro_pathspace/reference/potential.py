@@ -156,13 +156,8 @@ class Potential(Function):
         return inverse
 
     def trace_inverse_ahead(self) -> None:
-        """While LLVM is busy with the potential itself; unless it would hold much memory.
-
-        Paths that do not yet move with the parameters are only a step in a search, and need none.
-        """
-        is_interim = self.reference.paths and not self.reference.responses
-        has_parameters = self.layout.parameters > self.layout.discrete
-        if self.layout.size <= _LARGEST_REMEMBERED and not (is_interim and has_parameters):
+        """While LLVM is busy with the potential itself; unless it would hold much memory."""
+        if self.layout.size <= _LARGEST_REMEMBERED:
             self._inverse = self._compile(self._trace_inverse)
 
     @property

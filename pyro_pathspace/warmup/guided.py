@@ -69,8 +69,7 @@ class Guided:
         return self.prober.potential(Reference(metric))
 
     def compile_ahead(self) -> None:
-        zeros = np.zeros(self.layout.parameters)
-        self.prober.trace_ahead(Reference(Metric.diagonal(self.prober.groups, zeros, zeros + 1)))
+        self.prober.trace_ahead(self.prober.unfitted)
 
     def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]:
         model, (starts, may_move, report) = self._model, outset

@@ -18,7 +18,7 @@ from ..reference.gaussian import brownian, still
 from ..reference.low_rank import rank_for
 from ..reference.metric_fit import first_scales, rescale, straighten
 from ..reference.modes import find_centres, find_posterior
-from ..reference.moving_fit import able_to_move, fit_moving
+from ..reference.moving_fit import fit_moving, likely_form
 from ..reference.potential import Potential, Reference
 from ..reference.tails import is_walled, refitted_everywhere
 from ..reference.transport import Features
@@ -27,7 +27,6 @@ from .kind import Findings, Outset, Place, Refit, Window, typical_point
 from .prior import Prior
 from .trial import most_helpful
 
-MOST_INTERPOLATED = 12  # parameters; each takes fits of its own to either side
 _SEARCH_BUDGET, _LEAST_CALLS = 1e6, 5000  # microseconds; potentials
 _SPOT_CHECKS = 8  # further starts for the paths, at most
 _CHEAP = 32  # microseconds: the number of those, times the cost of a gradient
@@ -53,14 +52,8 @@ class Interpolated(Prior):
         return Budget(size, max(2 + each * size, super().budget.gradient))
 
     def compile_ahead(self) -> None:
-        """A search's paths come to move with every parameter, as a rule."""
-        fitter, discrete = self.fitter, self.layout.discrete
-        shared = tuple(int(j) for j in fitter.groups.shared if j >= discrete)
-        if len(shared) <= MOST_INTERPOLATED and not any(self._ranks):
-            fixed = self._unfitted()._replace(paths=fitter.paths.prior)
-            fitter.trace_ahead(
-                able_to_move(fitter, fixed, Features(shared, fitter.groups.in_plate))
-            )
+        if not any(self._ranks) and (like := likely_form(self.fitter)):
+            self.fitter.trace_ahead(like)
 
     def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]:
         starts, may_move, report = outset
@@ -167,4 +160,4 @@ class Interpolated(Prior):
         given: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in facts["features"].items()
         }
-        return Reference(self._unfitted().metric, paths, responses, Features(**given))
+        return Reference(self.prober.unfitted.metric, paths, responses, Features(**given))

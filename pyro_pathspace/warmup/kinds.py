@@ -14,9 +14,11 @@ from ..posterior.guided_model import GuidedModel, can_be_guided
 from ..precision import fixed_randomness
 from ..reference.gaussian import WIDEST_BAND
 from .guided import Guided
-from .interpolated import MOST_INTERPOLATED, Interpolated
+from .interpolated import Interpolated
 from .kind import Kind
 from .prior import Prior, Request
+
+_MOST_INTERPOLATED = 12  # parameters; each takes fits of its own to either side
 
 
 class Kinds:
@@ -78,7 +80,7 @@ class Kinds:
         if (
             set(target.plan.systems.values()) != {UnitVolatility}
             or any(block.shape[0] > 1 for block in target.layout.blocks)
-            or target.layout.parameters > MOST_INTERPOLATED
+            or target.layout.parameters > _MOST_INTERPOLATED
             or target.plan.effects
             or not all(target.example.sites[n].law.scheme.is_plain for n in target.plan.systems)
         ):

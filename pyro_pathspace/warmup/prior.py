@@ -75,16 +75,12 @@ class Prior:
     def budget(self) -> Budget:
         return Budget.of(self.layout.size, self._density)
 
-    def _unfitted(self) -> Reference:
-        zeros = np.zeros(self.layout.parameters)
-        return Reference(Metric.diagonal(self.prober.groups, zeros, zeros + 1))
-
     def _placed(self, reference: Reference, x: np.ndarray, rng: np.random.Generator) -> Place:
         potential = self.prober.potential(reference)
         return Place(potential, state_for(potential, x, rng))
 
     def unfitted(self, x: np.ndarray, rng: np.random.Generator) -> Place:
-        return self._placed(self._unfitted(), x, rng)
+        return self._placed(self.prober.unfitted, x, rng)
 
     def _under_the_prior(self, reference: Reference, xs: Sequence[np.ndarray]) -> Reference:
         """The Brownian reference, with the curvature in θ given the paths as its metric."""
@@ -95,13 +91,13 @@ class Prior:
         return reference
 
     def compile_ahead(self) -> None:
-        self.prober.trace_ahead(self._unfitted())
+        self.prober.trace_ahead(self.prober.unfitted)
 
     def search(self, outset: Outset, rng: np.random.Generator) -> tuple[Place, Findings]:
         """The chain is left to find the posterior, from the first start's parameters."""
         x = np.zeros(self.layout.size)
         x[: self.layout.parameters] = theta = outset.starts[0][: self.layout.parameters]
-        reference = Reference(self._unfitted().metric._replace(centre=theta))
+        reference = Reference(self.prober.unfitted.metric._replace(centre=theta))
         potential = self.prober.potential(self._under_the_prior(reference, [x]))
         return Place(
             potential, state_for(potential, typical_point(potential, rng, x), rng)
@@ -183,4 +179,4 @@ class Prior:
 
     def _outline(self, facts: Mapping[str, Any]) -> Reference:
         """Of the stored form, with any values."""
-        return self._unfitted()
+        return self.prober.unfitted

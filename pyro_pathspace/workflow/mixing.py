@@ -12,11 +12,10 @@ import numpy as np
 import torch
 
 from ..compiler.routine import compile_routines
-from ..statistics import FIRST_LAGS, split, times_from
+from ..statistics import FIRST_LAGS, reduction_from, split, times_from
 
 _CHUNK = 128_000  # values at once; with fewer, threads would mostly wait for each other
 _THREADS = 2
-_SERIES = 4  # for each column: the scores, the folded scores, and the two tails
 
 
 class Mixing(NamedTuple):
@@ -47,22 +46,24 @@ def _mixing(draws: np.ndarray) -> np.ndarray:
     below, above = (every[:, ends.astype(np.int64)] for ends in (np.floor(places), np.ceil(places)))
     edges = np.ascontiguousarray(below + (above - below) * (places % 1), np.float64)
 
-    lags, series = min(FIRST_LAGS, length), np.empty((columns * _SERIES, chains, length))
-    means, sums = np.empty((len(series), chains)), np.empty((len(series), chains, lags))
-    to_series, centre = routines()
-    to_series(ranked, order, edges, _scores_by_half_rank(count), series, np.empty(2 * count), count)
-    centre(series, means, sums, length, lags)
-    sums = sums.sum(1)
-
-    is_timed = np.arange(len(series)) % _SERIES != 1
-    bulk, low, high = times_from(series, means, sums.T, is_timed).reshape(columns, -1).T
+    series = np.empty((4, columns, chains, length))  # the two tails, the scores, the folded scores
+    table, spare = _scores_by_half_rank(count), np.empty(2 * count)
+    routines()[0](ranked, order, edges, table, series, spare, count)
+    timed = series[:3].reshape(-1, chains, length)
+    means, sums = _centred(timed, min(FIRST_LAGS, length))
+    low, high, bulk = times_from(timed, means, sums).reshape(3, columns)
     # A tail that ties leave empty, as a discrete site's may be, says nothing.
     tail = np.fmax(low, high)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        within = sums[:, 0] / (count - chains)
-        r_hats = np.sqrt((length - 1) / length + means.var(1, ddof=1) / within)
-    r_hat = np.fmax(r_hats[::_SERIES], r_hats[1::_SERIES])
+    of_scores = (means[-columns:], sums[:, -columns:]), _centred(series[3], 1)
+    r_hat = np.fmax(*(reduction_from(m.T, s[0] / (count - chains), length) for m, s in of_scores))
     return np.array([count / bulk, count / np.where(np.isnan(tail), bulk, tail), r_hat])
+
+
+def _centred(series: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Centres the series. Gives each chain's mean, and the sums of products at each lag."""
+    means, sums = np.empty(series.shape[:2]), np.empty((*series.shape[:2], lags))
+    routines()[1](series, means, sums, series.shape[2], lags)
+    return means, sums.sum(1).T
 
 
 def _sorted(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,18 +136,17 @@ def _to_series(
 ) -> None:
     for k in range(int(len(ranked) / count)):
         row, places = ranked[k * count : (k + 1) * count], order[k * count :]
-        own = series[_SERIES * k * count :]
-        _score(row, places, table, own)
+        own = series[k * count :]
+        _mark(row, places, edges[3 * k], own)
+        _mark(row, places, edges[3 * k + 2], own[len(ranked) :])
+        _score(row, places, table, own[2 * len(ranked) :])
         _fold(row, places, edges[3 * k + 1], spare)
-        _score(spare[:count], spare[count:], table, own[count:])
-        _mark(row, places, edges[3 * k], own[2 * count :])
-        _mark(row, places, edges[3 * k + 2], own[3 * count :])
+        _score(spare[:count], spare[count:], table, own[3 * len(ranked) :])
 
 
 def _centre(
     series: np.ndarray, means: np.ndarray, sums: np.ndarray, length: int, lags: int
 ) -> None:
-    """Takes the mean from each half of a chain, and sums its products at each lag."""
     for k in range(len(means)):
         own, total = series[k * length :], 0.0
         for i in range(length):
