@@ -1,8 +1,10 @@
 """Sampling speed and time to answer, against NumPyro's NUTS."""
 
 import math
+import os
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -50,6 +52,17 @@ def tail_speed(result):
 
 def cost(result):
     return result.gradients / result.bulk
+
+
+@contextmanager
+def on_one_core():
+    """For this thread, and those that it starts."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(cores)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def run_numpyro(name, workload, forms, draws):
@@ -135,6 +148,9 @@ def main():
             )
             for update in UPDATES
         ]
+        with on_one_core():
+            confined = [scored(name, run_ours(workload, s, draws, WARMUP)) for s in SEEDS]
+        ratios[label].append(median(speed, confined) / median(speed, theirs))
         rows.append([f"`{label}`", *(f"{figure(ratio)}×" for ratio in ratios[label])])
         gap = max(disagreement(found, theirs) for found in ours.values())
         rows[-1].append("")
@@ -163,7 +179,8 @@ def main():
         [f"**geometric mean of {len(counted)}**", *(f"**{figure(m)}×**" for m in means), ""],
     )
     columns = [f"{kind}: {update}" for kind in ("bulk ESS", "tail ESS") for update in UPDATES]
-    publish("peers", table(["", *columns, "ESS 400, sooner by"], rows))
+    columns += ["bulk ESS: gibbs, on one core", "ESS 400, sooner by"]
+    publish("peers", table(["", *columns], rows))
     header = [
         f"{kind}: {who}" for kind in ("ESS/s", "gradients per ESS") for who in (*UPDATES, "NumPyro")
     ]
