@@ -26,6 +26,7 @@ from pyro_pathspace import (
     to_arviz,
 )
 from pyro_pathspace.workflow.mixing import mixing
+from pyro_pathspace.workflow.summary import _row
 
 from .helpers import arviz, fit
 
@@ -116,6 +117,12 @@ def test_the_summary_reports_trouble_in_plain_words():
     assert "The chains disagree about a" in str(summary(apart))
     with pytest.raises(ValueError, match="after its run"):
         summary(MCMC(PathspaceHMC(model), 10))
+
+
+def test_a_value_that_moves_only_in_the_middle_draw_hides_no_drift():
+    draws = np.random.default_rng(0).normal(size=(1, 501, 30)) + np.linspace(0, 9, 501)[:, None]
+    draws[0, :, 0] = np.arange(501) == 250
+    assert _row(draws, is_many=True).r_hat > 1.5
 
 
 def test_a_fit_by_nuts_can_be_summarised_too():

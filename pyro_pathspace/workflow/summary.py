@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..statistics import split
 from . import mixing
 from .fit import Fit
 from .misfit import different_levels, misfit_problems
@@ -99,7 +100,7 @@ def _row(columns: np.ndarray, is_many: bool) -> Row:
         moments = [values.mean(), values.std(ddof=1), *np.quantile(values, (0.05, 0.95))]
     worst: list[Any] = [None] * 3
     columns = columns * 1.0 if columns.dtype.kind != "f" else columns
-    moving = varying(columns)
+    moving = varying(split(columns) if columns.shape[1] % 2 else columns)  # less the middle draw
     if not np.isfinite(columns).all():
         worst = [math.nan] * 3
     elif moving.any():
