@@ -6,33 +6,37 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 
 Result = TypeVar("Result")
 
 
-class Background(threading.Thread):
-    def __init__(self, work: Callable[[], Any]) -> None:
+class Background(threading.Thread, Generic[Result]):
+    """Whoever asks for the result does the work, if the thread has not. So it is safe to ask
+    however Ctrl-C cut ``start`` short, and an error is met by the one who asks.
+    """
+
+    def __init__(self, work: Callable[[], Result]) -> None:
         super().__init__()
-        self._work, self.future = work, Future[Any]()
+        self._work: Callable[[], Result] | None = work
+        self._working = threading.Lock()
+
+    def result(self) -> Result:
+        if self._work is not None:  # or else a fork may have copied the lock while it was held
+            with self._working:
+                if self._work is not None:
+                    self._result, self._work = self._work(), None
+        return self._result
 
     def run(self) -> None:
-        try:
-            self.future.set_result(self._work())
-        except BaseException as error:
-            self.future.set_exception(error)
-
-
-def in_background(work: Callable[[], Result]) -> Future[Result]:
-    (thread := Background(work)).start()
-    return thread.future
+        with contextlib.suppress(Exception):
+            self.result()
 
 
 def finish_background() -> None:
     for thread in threading.enumerate():
         if isinstance(thread, Background):
-            thread.future.exception()
+            thread.run()
 
 
 def _before_a_fork() -> None:

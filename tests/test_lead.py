@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from pyro_pathspace import BrownianPathPrior, PathspaceHMC
+from pyro_pathspace.background import Background
 from pyro_pathspace.sampler.chain import Chain
 
 from .helpers import fit
@@ -85,3 +86,29 @@ def test_a_model_that_runs_in_python_stays_on_the_callers_thread(monkeypatch):
     elsewhere = watch_threads(monkeypatch)
     fit(model, draws=60, warmup=0, jit_compile=False, num_steps=1, step_size=0.5)
     assert elsewhere and not any(elsewhere)
+
+
+@pytest.mark.parametrize("has_started", [False, True])
+def test_ctrl_c_at_the_start_of_a_thread_leaves_one_thread_on_the_chain(monkeypatch, has_started):
+    iterate, busy, clashes = Chain.iterate, threading.Lock(), []
+
+    def slow(*args):
+        clashes.append(busy.locked())
+        with busy:
+            time.sleep(0.005)
+            return iterate(*args)
+
+    def interrupted(thread):
+        if has_started:
+            threading.Thread.start(thread)
+        raise KeyboardInterrupt
+
+    kernel, params = warmed_up()
+    monkeypatch.setattr(Chain, "iterate", slow)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Background, "start", interrupted)
+        for _ in range(100):
+            params = kernel.sample(params)
+    for _ in range(50):
+        params = kernel.sample(params)
+    assert clashes and not any(clashes)

@@ -11,7 +11,7 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from .. import cache
-from ..background import in_background
+from ..background import Background
 
 _LOCK = threading.Lock()
 _REMEMBERED = 64  # pieces of code, so that a process with no cache folder compiles each once
@@ -79,7 +79,8 @@ class MachineCode:
     """Made while tracing goes on. Addresses are valid for as long as this object lives."""
 
     def __init__(self, text: str, effort: Effort, entries: int = 1) -> None:
-        self._addresses = in_background(functools.partial(self._load, text, effort, entries))
+        self._addresses = Background(functools.partial(self._load, text, effort, entries))
+        self._addresses.start()
 
     def _load(self, text: str, effort: Effort, entries: int) -> list[int]:
         with _LOCK:

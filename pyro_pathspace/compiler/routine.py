@@ -2,7 +2,8 @@
 
 A routine may use numbers, float64 vectors, tuples, sequences and records (named tuples and
 dataclasses); ``if``, ``while`` and ``for``; and other routines. Nothing is allocated, no index is
-checked, and none is negative. It runs as plain Python too, with the same result.
+checked, and none is negative. Given flat arrays, and slices of equal length to copy, it runs as
+plain Python too.
 """
 
 from __future__ import annotations

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..background import in_background
+from ..background import Background
 from ..sampler.chain import Chain, Tally
 from .params import Parcel
 
@@ -42,7 +41,7 @@ class Lead:
         self._chain, self._sweeps, self._parcels = chain, chain.sweeps * thin, parcels
         self._wanted, self._made = wanted, 0
         self._ready = deque[Drawn]()
-        self._coming: Future[_Batch] | None = None
+        self._coming: Background[_Batch] | None = None
 
     def __next__(self) -> Drawn:
         if not self._ready:
@@ -50,13 +49,14 @@ class Lead:
             self._coming, self._made = None, self._made + len(trail)
             is_worthwhile = self._size >= _SHORTEST_IN_BACKGROUND and self._made != self._wanted
             if is_worthwhile and self._chain.needs_no_python:
-                self._coming = in_background(partial(self._batch, self._size))
+                self._coming = Background(partial(self._batch, self._size))
+                self._coming.start()
             self._ready.extend(map(Drawn, trail, self._parcels(trail), tallies))
         return self._ready.popleft()
 
     def wait(self) -> None:
         if self._coming:
-            self._coming.exception()
+            self._coming.result()
 
     @property
     def _size(self) -> int:
