@@ -55,10 +55,10 @@ def test_they_equal_draws_made_one_at_a_time(monkeypatch):
     mcmc = fit(model, draws=400, warmup=50)
     assert any(elsewhere)
     assert torch.equal(mcmc.get_samples()["x"], torch.stack(expected))
+    evaluations = mcmc.kernel.diagnostics()["gradient evaluations"]
+    assert evaluations == run.record.diagnostics()["gradient evaluations"]
     # None is made in vain, so the chain rests at its last draw.
-    last = mcmc.kernel.diagnostics()["gradient evaluations"], mcmc._diagnostics[0].last_state
-    assert last[0] == run.record.diagnostics()["gradient evaluations"]
-    np.testing.assert_array_equal(last[1].arrays["q"], run.chain.state.q)
+    np.testing.assert_array_equal(mcmc._diagnostics[0].last_state.arrays["q"], run.chain.state.q)
 
 
 @pytest.mark.parametrize("interruption", ["move", "diagnostics"])

@@ -76,8 +76,8 @@ class Run:
         draws = kind.draws(self._shown.row[None]) if self._shown else kind.draw(self.chain.state)
         return self.codec.hand_out(*self.codec.parcels(np.atleast_2d(draws)))
 
-    def next_params(self, wanted: int = 0) -> Params:
-        """:param wanted: How many draws will follow warm-up in all, if that is known."""
+    def next_params(self, wanted: int) -> Params:
+        """:param wanted: How many draws will follow warm-up in all, or 0 if that is unknown."""
         if self._lead is None:
             if self.warmup_left or self.chain.gibbs:
                 self.iterate()

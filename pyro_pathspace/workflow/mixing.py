@@ -47,22 +47,26 @@ def _mixing(draws: np.ndarray) -> np.ndarray:
     edges = np.ascontiguousarray(below + (above - below) * (places % 1), np.float64)
 
     series = np.empty((4, columns, chains, length))  # the two tails, the scores, the folded scores
-    table, spare = _scores_by_half_rank(count), np.empty(2 * count)
-    routines()[0](ranked, order, edges, table, series, spare, count)
+    to_series, _ = routines()
+    to_series(ranked, order, edges, _scores_by_half_rank(count), series, np.empty(2 * count), count)
     timed = series[:3].reshape(-1, chains, length)
     means, sums = _centred(timed, min(FIRST_LAGS, length))
     low, high, bulk = times_from(timed, means, sums).reshape(3, columns)
     # A tail that ties leave empty, as a discrete site's may be, says nothing.
     tail = np.fmax(low, high)
-    of_scores = (means[-columns:], sums[:, -columns:]), _centred(series[3], 1)
-    r_hat = np.fmax(*(reduction_from(m.T, s[0] / (count - chains), length) for m, s in of_scores))
+    folded_means, folded_sums = _centred(series[3], 1)
+    r_hat = np.fmax(
+        reduction_from(means[-columns:].T, sums[0, -columns:] / (count - chains), length),
+        reduction_from(folded_means.T, folded_sums[0] / (count - chains), length),
+    )
     return np.array([count / bulk, count / np.where(np.isnan(tail), bulk, tail), r_hat])
 
 
 def _centred(series: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """Centres the series. Gives each chain's mean, and the sums of products at each lag."""
     means, sums = np.empty(series.shape[:2]), np.empty((*series.shape[:2], lags))
-    routines()[1](series, means, sums, series.shape[2], lags)
+    _, centre = routines()
+    centre(series, means, sums, series.shape[2], lags)
     return means, sums.sum(1).T
 
 
